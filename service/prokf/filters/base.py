@@ -1,0 +1,66 @@
+"""The types that every filter shares. d is the size of the state and p that of a reading."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+
+class Gaussian(NamedTuple):
+    mean: Array  # (d,)
+    cov: Array  # (d, d)
+
+
+class Motion(NamedTuple):
+    """One step of a motion model, linearised at a state."""
+
+    mean: Array  # (d,) where that state goes
+    jacobian: Array  # (d, d)
+    noise: Array  # (d, d) the covariance that the step adds
+
+
+class Residual(NamedTuple):
+    """A reading against a sensor model linearised at a state."""
+
+    value: Array  # (p,) the reading less what that state predicts, angles wrapped
+    jacobian: Array  # (p, d)
+    noise: Array  # (p, p)
+
+
+Transition = Callable[[Array], Motion]
+
+
+class Measurement(NamedTuple):
+    """A reading with its sensor model. Build it inside the traced function that uses it."""
+
+    residual_at: Callable[[Array], Residual]
+    observed: Array  # (p,) False where a component is missing
+    is_linear: bool
+
+
+class Info(NamedTuple):
+    """How a reading compared with the prediction made before it."""
+
+    innovation: Array  # (p,) zero where missing
+    nis: Array
+    log_likelihood: Array
+    converged: Array
+
+
+class Update(Protocol):
+    def __call__(self, prior: Gaussian, measurement: Measurement) -> tuple[Gaussian, Info]: ...
+
+
+class Filter(NamedTuple):
+    """The contract of every method. Its state is a pytree that only the method reads.
+
+    Whatever in a state lives in state space is held as a `Gaussian`, alone or stacked along a
+    leading axis, so that a change of coordinates can find it.
+    """
+
+    init: Callable[[Gaussian], Any]
+    predict: Callable[[Any, Transition], Any]
+    update: Callable[[Any, Measurement], tuple[Any, Info]]
+    estimate: Callable[[Any], Gaussian]
+    noise_scale: Callable[[Any], Array] | None = None
+    """For a method that adapts its process noise: the factor that it now favours."""

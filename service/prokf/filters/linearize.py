@@ -1,0 +1,90 @@
+"""Turns matrices and plain functions into the transitions and measurements that filters take."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from prokf.filters.base import Measurement, Motion, Residual, Transition
+from prokf.filters.linalg import matvec, sandwich
+
+
+def wrap_angle(angle: Array) -> Array:
+    """The same direction, in [−π, π]."""
+    return angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))
+
+
+def linear_transition(matrix: ArrayLike, noise: ArrayLike, offset: ArrayLike = 0.0) -> Transition:
+    """x → matrix x + offset, plus noise of the given covariance."""
+    jacobian, cov = jnp.asarray(matrix), jnp.asarray(noise)
+    return lambda mean: Motion(matvec(jacobian, mean) + offset, jacobian, cov)
+
+
+def transition(f: Callable[..., Array], noise: ArrayLike, *, additive: bool = True) -> Transition:
+    """x → f(x) + ε, or x → f(x, ε) if not `additive`, where ε has covariance `noise`."""
+    return lambda mean: Motion(*_expand(f, mean, jnp.asarray(noise), additive))
+
+
+def linear_measurement(y: ArrayLike, matrix: ArrayLike, noise: ArrayLike) -> Measurement:
+    """y = matrix x + noise. NaN in y is a missing component."""
+    jacobian, cov = jnp.asarray(matrix), jnp.asarray(noise)
+    return compare(y, lambda mean: (matvec(jacobian, mean), jacobian, cov), is_linear=True)
+
+
+def measurement(
+    y: ArrayLike,
+    h: Callable[..., Array],
+    noise: ArrayLike,
+    *,
+    additive: bool = True,
+    angles: tuple[int, ...] = (),
+) -> Measurement:
+    """y = h(x) + ξ, or h(x, ξ) if not `additive`. The components in `angles` are in radians."""
+    return compare(y, lambda mean: _expand(h, mean, jnp.asarray(noise), additive), angles=angles)
+
+
+def compare(
+    y: ArrayLike,
+    expect: Callable[[Array], tuple[Array, Array, Array]],
+    *,
+    is_linear: bool = False,
+    angles: tuple[int, ...] = (),
+) -> Measurement:
+    """A measurement from a function that gives the expected reading, its Jacobian and its noise."""
+    reading = jnp.asarray(y)
+    observed = ~jnp.isnan(reading)
+    size = len(reading)
+
+    def residual_at(mean: Array) -> Residual:
+        expected, jacobian, noise = expect(mean)
+        value = reading - expected
+        if angles:
+            value = jnp.where(np.isin(np.arange(size), angles), wrap_angle(value), value)
+        # A missing component reads nothing, with unit noise of its own, so shapes never change.
+        return Residual(
+            jnp.where(observed, value, 0),
+            jnp.where(observed[:, None], jacobian, 0),
+            jnp.where(observed[:, None] & observed, noise, jnp.eye(size, dtype=noise.dtype)),
+        )
+
+    return Measurement(residual_at, observed, is_linear)
+
+
+def _expand(
+    function: Callable[..., Array], point: Array, noise: Array, additive: bool
+) -> tuple[Array, Array, Array]:
+    """A function's value, its Jacobian, and the covariance of its noise to first order."""
+
+    def twice(*arguments: Array) -> tuple[Array, Array]:
+        value = function(*arguments)
+        return value, value
+
+    if additive:
+        jacobian, value = jax.jacfwd(twice, has_aux=True)(point)
+        return value, jacobian, noise
+    calm = jnp.zeros(len(noise), point.dtype)
+    (jacobian, noise_jacobian), value = jax.jacfwd(twice, (0, 1), has_aux=True)(point, calm)
+    return value, jacobian, sandwich(noise_jacobian, noise)

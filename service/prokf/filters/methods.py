@@ -1,0 +1,51 @@
+"""The methods that a spec can name. A new one is a module and a line in `METHODS`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+from jax import Array
+
+from prokf.filters import bernoulli, iekf, inverse_wishart, kalman, pro, wolf_imq, wolf_tmd
+from prokf.filters.base import Filter, Gaussian, Info
+
+
+class Method(NamedTuple):
+    build: Callable[..., Filter]
+    defaults: Mapping[str, float]
+    """Every parameter is a positive number."""
+
+
+def _same(state: Gaussian) -> Gaussian:
+    return state
+
+
+def from_update(update: Callable[..., tuple[Gaussian, Info]], **defaults: float) -> Method:
+    """A method whose state is one Gaussian, predicted as in the extended Kalman filter."""
+
+    def build(**parameters: Array | float) -> Filter:
+        return Filter(_same, kalman.predict, partial(update, **parameters), _same)
+
+    return Method(build, defaults)
+
+
+METHODS: dict[str, Method] = {
+    "pro": from_update(pro.update),
+    "kf": from_update(kalman.update),
+    "iekf": from_update(iekf.update),
+    "wolf_imq": from_update(wolf_imq.update, c=4.0),
+    "wolf_tmd": from_update(wolf_tmd.update, c=4.0),
+    "inverse_wishart": from_update(inverse_wishart.update, nu=4.0),
+    "bernoulli": from_update(bernoulli.update, alpha=1000.0, beta=1.0),
+}
+ALIASES = {"ekf": "kf"}
+
+
+def make_filter(name: str = "pro", **parameters: Array | float) -> Filter:
+    """The named method. Its parameters may be traced."""
+    method = METHODS.get(ALIASES.get(name, name))
+    if method is None:
+        raise ValueError(f"unknown method {name!r}; expected one of {', '.join(METHODS)}")
+    if unknown := parameters.keys() - method.defaults.keys():
+        raise ValueError(f"{name} takes {list(method.defaults)}, not {sorted(unknown)}")
+    return method.build(**{**method.defaults, **parameters})
