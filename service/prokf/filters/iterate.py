@@ -15,7 +15,7 @@ MAX_ROUNDS = 200
 
 
 class _Round(NamedTuple):
-    index: Array
+    number: Array
     point: Array
     last_move: Array
     damping: Array
@@ -54,10 +54,10 @@ def relinearized(
         curvature = jnp.sum(precision * change * change)
         secant = -last.damping * jnp.sum(precision * last.last_move * change) / curvature
         damping = jnp.where(secant > 0, jnp.clip(secant, 0.01, 1), 1)
-        first = last.index == 0
+        first = last.number == 0
         scores = (jnp.where(first, new, old) for new, old in zip(info, last.info, strict=True))
         return _Round(
-            last.index + 1,
+            last.number + 1,
             last.point + damping * move,
             move,
             damping,
@@ -67,7 +67,7 @@ def relinearized(
         )
 
     def unsettled(last: _Round) -> Array:
-        return ~last.settled & (last.index < MAX_ROUNDS) & jnp.isfinite(last.point).all()
+        return ~last.settled & (last.number < MAX_ROUNDS) & jnp.isfinite(last.point).all()
 
     zero, no = jnp.zeros((), prior.mean.dtype), jnp.zeros((), bool)
     unscored = Info(jnp.zeros_like(measurement.observed, zero.dtype), zero, zero, no)

@@ -1,0 +1,1 @@
+"""What moves, what measures it, and where on Earth that is."""

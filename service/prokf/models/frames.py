@@ -1,0 +1,80 @@
+"""Changes of coordinates, applied to every Gaussian in a filter's state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prokf.filters import Gaussian
+from prokf.filters.linalg import matvec, sandwich, symmetrize
+from prokf.filters.linearize import wrap_angle
+from prokf.models.base import Layout, Numbers, Sensor
+from prokf.models.geodesy import Chart
+from prokf.models.sensors import Direct, Polar
+
+
+def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Gaussian):
+            return node
+        return (jax.vmap(change) if node.mean.ndim > 1 else change)(node)
+
+    return jax.tree.map(visit, state, is_leaf=lambda node: isinstance(node, Gaussian))
+
+
+def at_position(state: Gaussian, position: Array | float) -> Gaussian:
+    """The same Gaussian with its east and north replaced."""
+    mean = jnp.concatenate([jnp.broadcast_to(position, 2), state.mean[2:]])
+    return Gaussian(mean, state.cov)
+
+
+def rotated(layout: Layout, state: Gaussian, rotation: Array) -> Gaussian:
+    """Turn the east and north components of each vector in the state."""
+    picks = np.array(
+        [np.eye(layout.size, 2, -block * layout.axes) for block in range(layout.blocks)]
+    )
+    turn = jnp.eye(layout.size) - sum(pick @ pick.T for pick in picks)
+    for i, j in np.ndindex(2, 2):
+        turn += rotation[i, j] * (picks[:, :, i].T @ picks[:, :, j])
+    return Gaussian(matvec(turn, state.mean), symmetrize(sandwich(turn, state.cov)))
+
+
+def recentred(layout: Layout, state: Any, offset: Array, place: Array) -> tuple[Any, Array]:
+    """Move a state from the chart at `place` to the chart `offset` away; give the new place too."""
+    chart = Chart(place)
+    new_place = chart.place_at(offset)
+    rotation = chart.rotation_to(Chart(new_place))
+
+    def move(gaussian: Gaussian) -> Gaussian:
+        return rotated(layout, at_position(gaussian, gaussian.mean[:2] - offset), rotation)
+
+    return map_gaussians(move, state), new_place
+
+
+def localized(sensor: Sensor, numbers: Numbers, y: Array, place: Array) -> tuple[Numbers, Array]:
+    """A sensor's numbers and reading, with latitudes and longitudes as metres from `place`."""
+    chart = Chart(place)
+    if isinstance(sensor, Polar):
+        site = Chart(numbers["at"][:2])
+        rotation = site.rotation_to(chart)
+        at = jnp.concatenate([chart.offset_of(site), numbers["at"][2:]])
+        return {"at": at, "facing": jnp.arctan2(rotation[1, 0], rotation[0, 0])}, y
+    if reads_place(sensor):
+        missing = jnp.isnan(y[:2])
+        offset = chart.offset_of(Chart(jnp.where(missing, place, y[:2])))
+        return numbers, jnp.concatenate([jnp.where(missing[::-1], jnp.nan, offset), y[2:]])
+    return numbers, y
+
+
+def reads_place(sensor: Sensor) -> bool:
+    """Whether a reading starts with latitude and longitude under wgs84."""
+    return isinstance(sensor, Direct) and sensor.block == 0
+
+
+def whole_turns(layout: Layout, vector: Array) -> Array:
+    """What to subtract from a state vector to bring its angles into [−π, π]."""
+    is_angle = np.isin(np.arange(layout.size), layout.angles)
+    return jnp.where(is_angle, vector - wrap_angle(vector), 0)
