@@ -65,5 +65,9 @@ class Busy(Refusal):
     status, title = 429, "Busy"
 
 
+class Failed(Refusal):
+    status, title = 500, "Internal error"
+
+
 class Unavailable(Refusal):
     status, title = 503, "Unavailable"

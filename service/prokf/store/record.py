@@ -1,0 +1,185 @@
+"""The stored format. docs/architecture.md describes it; a change to it needs a new FORMAT."""
+
+import math
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from prokf.errors import Unreadable
+
+FORMAT = 1
+VERSION_BYTES = 25
+"""An entry starts with its version: format, seq, the session's token and the commit's nonce."""
+GEO_SIZE = 6
+NO_TIME = -math.inf
+
+_HEADER = struct.Struct("<BQ8s8sIBBBHdddIHIHBHI")
+_CHECKSUM = struct.Struct("<I")
+_PREFIX = struct.Struct("<BQ8s8xI")
+_REWIND = struct.Struct("<d?I")
+ENTRY_OVERHEAD = _HEADER.size + _CHECKSUM.size
+
+STARTED, CONVERGED, GEODETIC, ADAPTS = 1, 2, 4, 8
+
+
+class Kind(IntEnum):
+    START = 0
+    OBSERVE = 1
+    UPDATE = 2
+    PREDICT_TO = 3
+    PREDICT_BY = 4
+
+
+STATUSES = ("applied", "late", "missing")
+APPLIED, LATE, MISSING = range(3)
+
+
+class Point(NamedTuple):
+    """A filter's state at one time, with the scores of the reading that led to it."""
+
+    t: float
+    started: bool
+    state: bytes
+    scores: bytes = b""
+    converged: bool = True
+
+
+class Operation(NamedTuple):
+    """What a user asked for. Empty bytes mean the spec's own noise and no control."""
+
+    kind: int
+    t: float
+    sensor: str = ""
+    y: bytes = b""
+    noise: bytes = b""
+    u: bytes = b""
+    id: str = ""
+
+
+class Rewind(NamedTuple):
+    """How a change rewrote the past."""
+
+    to: float
+    started: bool
+    state: bytes
+    """The state at the operation's own time."""
+    toggled: tuple[int, ...]
+    """The seq of each entry that was set aside, and minus that of each that was restored."""
+
+
+class Entry(NamedTuple):
+    """One change: its operation and the present state after it."""
+
+    seq: int
+    token: bytes
+    nonce: bytes
+    status: int
+    traits: int
+    """GEODETIC and ADAPTS, which say what follows the mean and covariance in a state."""
+    size: int
+    held: float
+    """The earliest time among the entries now set aside, or infinity."""
+    operation: Operation
+    point: Point
+    rewind: Rewind | None = None
+
+
+@cache
+def triangle_index(size: int) -> np.ndarray:
+    """Where each element of a symmetric matrix is in its row-by-row upper triangle."""
+    index = np.zeros((size, size), dtype=np.int32)
+    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)
+
+
+def encode(entry: Entry) -> bytes:
+    seq, token, nonce, status, traits, size, held, operation, point, rewind = entry
+    kind, at, sensor_name, y, noise, u, observation_id = operation
+    t, started, state, scores, converged = point
+    sensor, label, past = sensor_name.encode(), observation_id.encode(), b""
+    if rewind is not None:
+        count = len(rewind.toggled)
+        past = _REWIND.pack(rewind.to, rewind.started, count)
+        past += struct.pack(f"<{count}q", *rewind.toggled) + rewind.state
+    body = b"".join((state, y, noise, u, sensor, label, past, scores))
+    flags = traits | started | converged << 1
+    packed = _HEADER.pack(
+        FORMAT, seq, token, nonce, ENTRY_OVERHEAD + len(body), kind, status, flags, size,
+        t, at, held, len(state), len(y), len(noise), len(u), len(sensor), len(label), len(past),
+    ) + body  # fmt: skip
+    return packed + _CHECKSUM.pack(crc32(packed))
+
+
+def decode(raw: bytes) -> Entry:
+    if raw[:1] != b"\x01" or len(raw) < ENTRY_OVERHEAD or crc32(raw) != _SOUND_CHECKSUM:
+        raise unreadable(raw[0] if raw else None)
+    (
+        _, seq, token, nonce, _, kind, status, flags, size, t, at, held,
+        state_end, y_end, noise_end, u_end, sensor_end, id_end, past_end,
+    ) = _HEADER.unpack_from(raw)  # fmt: skip
+    state_end += _HEADER.size
+    y_end += state_end
+    noise_end += y_end
+    u_end += noise_end
+    sensor_end += u_end
+    id_end += sensor_end
+    past_end += id_end
+    operation = Operation(
+        kind,
+        at,
+        raw[u_end:sensor_end].decode(),
+        raw[state_end:y_end],
+        raw[y_end:noise_end],
+        raw[noise_end:u_end],
+        raw[sensor_end:id_end].decode(),
+    )
+    state, scores = raw[_HEADER.size : state_end], raw[past_end:-4]
+    point = Point(t, bool(flags & STARTED), state, scores, bool(flags & CONVERGED))
+    rewind = _decode_rewind(raw[id_end:past_end]) if past_end > id_end else None
+    traits = flags & (GEODETIC | ADAPTS)
+    return Entry(seq, token, nonce, status, traits, size, held, operation, point, rewind)
+
+
+_SOUND_CHECKSUM = crc32(bytes(4))
+"""The CRC-32 of any bytes followed by their own CRC-32."""
+
+
+def decode_log(raws: list[bytes]) -> list[Entry]:
+    log = list(map(decode, raws))
+    if any((b.seq, b.token) != (a.seq + 1, a.token) for a, b in pairwise(log)):
+        raise unreadable()
+    return log
+
+
+def _decode_rewind(raw: bytes) -> Rewind:
+    to, started, count = _REWIND.unpack_from(raw)
+    toggled = struct.unpack_from(f"<{count}q", raw, _REWIND.size)
+    return Rewind(to, started, raw[_REWIND.size + 8 * count :], toggled)
+
+
+def unreadable(claimed_format: object = None) -> Unreadable:
+    why = "is damaged"
+    if isinstance(claimed_format, int) and claimed_format > FORMAT:
+        why = f"is damaged, or has format {claimed_format} and needs a newer prokf than this"
+    return Unreadable(f"the stored record {why}; it was left as it is")
+
+
+def version_of(raw: bytes) -> tuple[bytes, int]:
+    """An entry's token and seq."""
+    _, seq, token, _ = _PREFIX.unpack_from(raw)
+    return token, seq
+
+
+def split(joined: bytes) -> Iterator[bytes]:
+    """The entries that were concatenated into `joined`."""
+    start = 0
+    while start < len(joined):
+        end = start + max(_PREFIX.unpack_from(joined, start)[3], ENTRY_OVERHEAD)
+        yield joined[start:end]
+        start = end
