@@ -1,0 +1,1 @@
+"""Turns specs into compiled steps, and observations into committed estimates."""

@@ -1,0 +1,199 @@
+"""The entries that requests would add to a session, worked out before anything is stored."""
+
+import math
+from collections.abc import Sequence
+from random import randbytes
+from typing import NamedTuple
+
+from prokf.engine.model import Model
+from prokf.engine.operations import Body, prepare
+from prokf.engine.spec.base import check_magnitude
+from prokf.engine.stepping import Steps, advance, all_missing
+from prokf.engine.timeline import Timeline
+from prokf.errors import Refusal, TooLarge, TooLate
+from prokf.limits import Limits
+from prokf.store import record
+from prokf.store.keys import hash_id
+from prokf.store.record import APPLIED, LATE, MISSING, Entry, Kind, Operation, Point, Rewind
+from prokf.store.sessions import Commit, wrap_spec
+
+FEWEST_KEPT = 4
+"""Enough to take back a wild timestamp, however short the history."""
+MAX_REPLAYED = 2_000_000
+
+Request = tuple[int, Body]
+
+
+class NeedsPast(Exception):
+    """The requests cannot be worked out from the entries that were loaded."""
+
+
+class Past:
+    """A session's last stored entries, and the hashes of its recent observation ids."""
+
+    def __init__(self, entries: list[bytes], ids: bytes, is_whole: bool) -> None:
+        self.entries = record.decode_log(entries)
+        self.by_id = {entry.operation.id: entry for entry in self.entries}
+        self.ids = {ids[start : start + 8] for start in range(0, len(ids), 8)}
+        self.is_whole = is_whole
+
+
+class Duplicate(NamedTuple):
+    """`entry` is the first answer to this id if that is still kept, else the latest change."""
+
+    entry: Entry
+    id: str
+
+
+def entries_kept(model: Model, limits: Limits) -> int:
+    """One more than the history, to replay its oldest step from."""
+    return max(FEWEST_KEPT, min(model.history + 1, limits.history_bytes // model.entry_bytes))
+
+
+def first_entry(model: Model) -> Entry:
+    start, token, nonce = Operation(Kind.START, model.origin.t), randbytes(8), randbytes(8)
+    size = model.layout.size
+    return Entry(0, token, nonce, APPLIED, model.traits, size, math.inf, start, model.origin)
+
+
+class Draft:
+    def __init__(
+        self, model: Model, last: bytes | None, limits: Limits, past: Past | None = None
+    ) -> None:
+        """`last` is the session's last stored entry, or None to create the session."""
+        self.model, self._last, self._limits, self._past = model, last, limits, past
+        self.head = first_entry(model) if last is None else record.decode(last)
+        self.entries = [self.head] if last is None else []
+        if last is None:
+            self._past = Past([], b"", is_whole=True)
+        elif len(self.head.point.state) != len(model.origin.state):
+            raise record.unreadable()
+        self._nonce = self.head.nonce if last is None else randbytes(8)
+        self._by_id: dict[str, Entry | None] = {}
+        self._replayed = 0
+
+    def take(self, requests: Sequence[Request]) -> Steps[list[Entry | Duplicate]]:
+        """Add all of the requests or none. A refusal's `item` is the index of the one at fault."""
+        head, count = self.head, len(self.entries)
+        results: list[Entry | Duplicate] = []
+        try:
+            yield from self._take(requests, results)
+        except Refusal:
+            self.head, self.entries = head, self.entries[:count]
+            self._by_id = {e.operation.id: e for e in self.entries if e.operation.id}
+            raise
+        return results
+
+    def _take(self, requests: Sequence[Request], results: list[Entry | Duplicate]) -> Steps[None]:
+        model, largest = self.model, self._limits.magnitude
+        ordinary: list[Operation] = []
+        present = self.head.point.t
+        for index, (kind, body) in enumerate(requests):
+            try:
+                operation = prepare(model, kind, body, present, largest)
+            except Refusal as refusal:
+                refusal.extensions["item"] = index
+                raise
+            repeated = bool(operation.id) and self._is_repeated(operation.id)
+            if present <= operation.t < self.head.held and kind != Kind.START and not repeated:
+                ordinary.append(operation)
+                present = operation.t
+                continue
+            yield from self._append(ordinary, results)
+            try:
+                results.append((yield from self._unusual(operation, body, repeated)))
+            except Refusal as refusal:
+                refusal.extensions["item"] = index
+                raise
+            ordinary, present = [], self.head.point.t
+        yield from self._append(ordinary, results)
+
+    def _is_repeated(self, observation_id: str) -> bool:
+        """Without the past at hand, the commit finds the repeats that this misses."""
+        if observation_id in self._by_id:
+            return True
+        if self._past is not None and hash_id(observation_id) in self._past.ids:
+            return True
+        self._by_id[observation_id] = None
+        return False
+
+    def _append(self, operations: list[Operation], results: list[Entry | Duplicate]) -> Steps[None]:
+        try:
+            points = yield from advance(self.model, self.head.point, operations)
+        except Refusal as refusal:
+            refusal.extensions["item"] += len(results)
+            raise
+        for operation, point in zip(operations, points, strict=True):
+            results.append(self._add(operation, point, self.head.held))
+
+    def _add(
+        self, operation: Operation, point: Point, held: float, rewind: Rewind | None = None
+    ) -> Entry:
+        seq, token, _, _, traits, size = self.head[:6]
+        status = APPLIED
+        if operation.t < point.t:
+            status = LATE
+        elif not point.scores and operation.y and all_missing(operation.y):
+            status = MISSING
+        entry = Entry(
+            seq + 1, token, self._nonce, status, traits, size, held, operation, point, rewind
+        )
+        self.head = entry
+        self.entries.append(entry)
+        if operation.id:
+            self._by_id[operation.id] = entry
+        return entry
+
+    def _unusual(
+        self, operation: Operation, body: Body, repeated: bool
+    ) -> Steps[Entry | Duplicate]:
+        if repeated:
+            return Duplicate(self._first_answer(operation.id), operation.id)
+        if operation.kind == Kind.START:
+            point = self.model.origin
+            if initial := body.get("initial"):
+                check_magnitude(initial.model_dump(), self._limits.magnitude, "initial")
+                point = self.model.starting_point(initial)
+            return self._add(operation._replace(t=point.t), point, math.inf)
+        if operation.kind == Kind.PREDICT_TO and operation.t < self.head.point.t:
+            raise TooLate(
+                f"t: got {operation.t}, expected the session's {self.head.point.t} or later"
+            )
+        if self._past is None:
+            raise NeedsPast
+        keep = entries_kept(self.model, self._limits)
+        log = (self._past.entries[-keep:] + self.entries[-keep:])[-keep:]
+        self._replayed += len(log) * max(1, self.model.entry_bytes // 256)
+        if self._replayed > MAX_REPLAYED and self.entries:
+            raise TooLarge("too many readings of this request are out of order: sort it by time")
+        try:
+            point, rewind, held = yield from Timeline(log).insert(self.model, operation, keep - 2)
+        except TooLate:
+            if self._past.is_whole:
+                raise
+            raise NeedsPast from None
+        return self._add(operation, point, held, rewind)
+
+    def _first_answer(self, observation_id: str) -> Entry:
+        entry = self._by_id.get(observation_id)
+        if entry is None and self._past is not None:
+            entry = self._past.by_id.get(observation_id)
+            if entry is None and not self._past.is_whole:
+                raise NeedsPast
+        return entry or self.head
+
+    def commit(self, session: str) -> tuple[Commit, bytes | None]:
+        """The commit, and the session's last entry if it goes through."""
+        encoded = list(map(record.encode, self.entries))
+        ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
+        commit = Commit(
+            session,
+            (self._last or b"")[: record.VERSION_BYTES],
+            b"".join(encoded),
+            ids,
+            self._past is None,
+            entries_kept(self.model, self._limits),
+            self.model.ttl,
+            wrap_spec(self.model.spec_json) if self._last is None else b"",
+        )
+        return commit, encoded[-1] if encoded else self._last

@@ -1,0 +1,76 @@
+"""Work that waits its turn: order within a session, and a bound on the whole."""
+
+import time
+from collections.abc import Callable, Sequence
+from itertools import islice
+
+from prokf.engine.draft import Duplicate, Request
+from prokf.engine.model import Model
+from prokf.errors import Busy, Refusal
+from prokf.store.record import Entry
+
+Result = list[Entry | Duplicate] | Refusal
+
+
+class Job:
+    """Requests to one session that are applied together or not at all."""
+
+    __slots__ = ("conflicts", "is_charged", "order", "requests", "result", "session")
+    order: "Order"
+    result: Result
+
+    def __init__(self, session: str, requests: Sequence[Request]) -> None:
+        self.session, self.requests = session, requests
+        self.conflicts, self.is_charged = 0, False
+
+
+class Order:
+    """The jobs of one HTTP request or websocket message."""
+
+    __slots__ = ("arrived", "bytes_left", "jobs_left", "on_done", "template", "timed")
+
+    def __init__(
+        self, jobs: int, template: Model | None, max_bytes: int, on_done: Callable[[], None]
+    ) -> None:
+        """`template` is the model for sessions that do not exist yet."""
+        self.jobs_left, self.template, self.bytes_left = jobs, template, max_bytes
+        self.on_done, self.arrived, self.timed = on_done, time.monotonic(), False
+
+
+class JobQueue:
+    def __init__(self, max_depth: int) -> None:
+        self._max_depth, self.depth = max_depth, 0
+        self.ready: dict[str, list[Job]] = {}
+        self._behind: dict[str, list[Job]] = {}
+        """For each session being worked on, the jobs that have come since."""
+
+    def put(self, jobs: Sequence[Job], order: Order) -> None:
+        size = sum([len(job.requests) for job in jobs])
+        if self.depth + size > self._max_depth:
+            raise Busy(
+                f"{self.depth} observations are waiting and {size} came; "
+                f"the limit is {self._max_depth}"
+            )
+        self.depth += size
+        for job in jobs:
+            job.order = order
+            line = self._behind if job.session in self._behind else self.ready
+            line.setdefault(job.session, []).append(job)
+
+    def take(self, count: int) -> dict[str, list[Job]]:
+        """The jobs of up to `count` sessions, each of which must later be released."""
+        taken = {session: self.ready.pop(session) for session in list(islice(self.ready, count))}
+        for session in taken:
+            self._behind[session] = []
+        return taken
+
+    def release(self, session: str, unfinished: list[Job]) -> None:
+        if waiting := unfinished + self._behind.pop(session):
+            self.ready[session] = waiting
+
+    def finish(self, job: Job, result: Result) -> None:
+        job.result = result
+        self.depth -= len(job.requests)
+        job.order.jobs_left -= 1
+        if not job.order.jobs_left:
+            job.order.on_done()

@@ -1,0 +1,1 @@
+"""The JSON that users send, and its checks."""

@@ -1,0 +1,128 @@
+"""Takes a state through operations, in the order given.
+
+Work that needs a kernel is a generator: it yields rows and is sent their outputs. So the same code
+serves a lone step, and a thousand sessions whose rows `run_together` puts into one call.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from prokf.engine import step
+from prokf.engine.kernel import Kernel
+from prokf.engine.model import Model
+from prokf.engine.shape import Shape
+from prokf.errors import Invalid
+from prokf.store.record import NO_TIME, Kind, Operation, Point
+
+T = TypeVar("T")
+Steps = Generator[tuple[Shape, list[bytes]], list[bytes], T]
+
+MAX_ROW_BYTES = 4 * 2**20
+
+_pack_header = struct.Struct(f"<{step.HEADER_SIZE}d").pack
+_UNCONVERGED = struct.pack("<d", step.UNCONVERGED)
+_NOT_FINITE = struct.pack("<d", step.NOT_FINITE)
+_UPDATE, _PREDICT_BY = int(Kind.UPDATE), int(Kind.PREDICT_BY)
+
+
+def all_missing(y: bytes) -> bool:
+    values = memoryview(y).cast("d")
+    return values[0] != values[0] and all(map(math.isnan, values))
+
+
+def make_row(
+    model: Model, point: Point, operation: Operation, since: float, chained: bool
+) -> bytes:
+    """The row that applies `operation` to a state of time `since`: `point`'s, unless chained."""
+    kind, t, sensor, y, noise, u, _ = operation
+    number, _, y_padding, own_noise, noise_padding, no_control, _ = model.row_parts[sensor]
+    # A state with no time yet takes its first operation's, but predicting by dt counts from 0.
+    dt = t - since if since != NO_TIME else t if kind == _PREDICT_BY else 0.0
+    advance = dt > 0 if model.layout.timed else kind != _UPDATE
+    header = _pack_header(dt, advance, chained, 0 if y and all_missing(y) else number)
+    reading = (y, y_padding, noise or own_noise, noise_padding, u or no_control)
+    return b"".join((point.state, model.numbers, header, *reading))
+
+
+def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Steps[list[Point]]:
+    """The state after each operation. A refusal's `item` is the index of the one at fault."""
+    points: list[Point] = []
+    while not point.started and len(points) < len(operations):
+        point = _start(model, point, operations[len(points)], len(points))
+        points.append(point)
+
+    state_end = len(point.state)
+    per_call = MAX_ROW_BYTES // (state_end + len(model.numbers) + 8 * model.shape.noise_size) + 1
+    while chunk := operations[len(points) : len(points) + per_call]:
+        rows: list[bytes] = []
+        since = point.t
+        for operation in chunk:
+            rows.append(make_row(model, point, operation, since, bool(rows)))
+            since = operation.t
+        for operation, output in zip(chunk, (yield model.shape, rows), strict=True):
+            verdict, y = output[-8:], operation.y
+            if verdict == _NOT_FINITE:
+                raise Invalid(
+                    f"the step from t = {point.t} to t = {operation.t} gave a number that is not "
+                    "finite: the model is undefined there, diverges or cannot be integrated so far",
+                    item=len(points),
+                )
+            scores = (
+                output[state_end : state_end + 16 + len(y)] if y and not all_missing(y) else b""
+            )
+            point = Point(operation.t, True, output[:state_end], scores, verdict != _UNCONVERGED)
+            points.append(point)
+    return points
+
+
+def _start(model: Model, point: Point, operation: Operation, index: int) -> Point:
+    if not operation.y or all_missing(operation.y):
+        return Point(operation.t, False, point.state)
+    parts = model.row_parts[operation.sensor]
+    noise = np.frombuffer(operation.noise or parts.noise)
+    noise = noise.reshape(math.isqrt(noise.size), -1)
+    state = model.first_state(parts.number - 1, np.frombuffer(operation.y), noise)
+    if state is None:
+        raise Invalid(
+            f"y: this reading from sensor {operation.sensor!r} cannot start a track; "
+            "expected a full position first, or `initial` in the spec",
+            item=index,
+        )
+    return Point(operation.t, True, state)
+
+
+def run_together(tasks: Sequence[Steps[Any]], kernel_for: Callable[[Shape], Kernel]) -> list[Any]:
+    """Each task's result, or the exception that ended it."""
+    results: list[Any] = [None] * len(tasks)
+    sending: list[tuple[int, Any]] = [(index, None) for index in range(len(tasks))]
+    while sending:
+        wanted: dict[Shape, list[tuple[int, list[bytes]]]] = {}
+        for index, outputs in sending:
+            try:
+                shape, rows = tasks[index].send(outputs)
+                wanted.setdefault(shape, []).append((index, rows))
+            except StopIteration as finished:
+                results[index] = finished.value
+            except Exception as error:
+                results[index] = error
+        sending = []
+        for shape, requests in wanted.items():
+            all_rows = [row for _, rows in requests for row in rows]
+            table = kernel_for(shape)(np.frombuffer(b"".join(all_rows)).reshape(len(all_rows), -1))
+            flat, width, first = table.tobytes(), 8 * table.shape[1], 0
+            outputs = [flat[start : start + width] for start in range(0, len(flat), width)]
+            for index, rows in requests:
+                sending.append((index, outputs[first : first + len(rows)]))
+                first += len(rows)
+    return results
+
+
+def run_alone(task: Steps[T], kernel: Kernel) -> T:
+    (result,) = run_together([task], lambda _: kernel)
+    if isinstance(result, Exception):
+        raise result
+    return result
