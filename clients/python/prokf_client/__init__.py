@@ -1,0 +1,48 @@
+"""The Python SDK of prokf."""
+
+from prokf_client._async import AsyncClient, AsyncSession
+from prokf_client._errors import (
+    APIError,
+    AuthError,
+    BusyError,
+    ConflictError,
+    ConnectionFailed,
+    InvalidError,
+    NotFoundError,
+    ProkfError,
+    StreamEnded,
+    TooLateError,
+    UnavailableError,
+)
+from prokf_client._results import Deleted, Estimate, Event, Fit, Gap, Geo, Health, SessionInfo
+from prokf_client._stream import AsyncStream
+from prokf_client._sync import Client, Session
+from prokf_client._sync_stream import Stream
+
+__all__ = [
+    "APIError",
+    "AsyncClient",
+    "AsyncSession",
+    "AsyncStream",
+    "AuthError",
+    "BusyError",
+    "Client",
+    "ConflictError",
+    "ConnectionFailed",
+    "Deleted",
+    "Estimate",
+    "Event",
+    "Fit",
+    "Gap",
+    "Geo",
+    "Health",
+    "InvalidError",
+    "NotFoundError",
+    "ProkfError",
+    "Session",
+    "SessionInfo",
+    "Stream",
+    "StreamEnded",
+    "TooLateError",
+    "UnavailableError",
+]
