@@ -7,8 +7,9 @@ from importlib import import_module
 from importlib.metadata import version
 
 from prokf.errors import Refusal
+from prokf_client import ProkfError
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS: tuple[str, ...] = ("serve", "export", "import")
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -25,8 +26,8 @@ def main(argv: list[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         return int(arguments.run(arguments) or 0)
-    except Refusal as refusal:
-        print(f"prokf {arguments.command}: {refusal.detail}", file=sys.stderr)
+    except (Refusal, ProkfError) as refusal:
+        print(f"prokf {arguments.command}: {refusal}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

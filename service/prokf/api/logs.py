@@ -1,0 +1,32 @@
+"""One JSON object a line on standard error, for this service and the libraries under it."""
+
+import logging
+
+import structlog
+
+
+def configure_logs(level: str) -> None:
+    stamped: list[structlog.typing.Processor] = [
+        structlog.stdlib.add_log_level,
+        structlog.processors.TimeStamper("iso"),
+        structlog.processors.CallsiteParameterAdder(
+            [structlog.processors.CallsiteParameter.PROCESS]
+        ),
+    ]
+    structlog.configure(
+        [*stamped, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
+        logger_factory=structlog.stdlib.LoggerFactory(),
+    )
+    rendered: list[structlog.typing.Processor] = [
+        structlog.stdlib.ProcessorFormatter.remove_processors_meta,
+        structlog.processors.format_exc_info,
+        structlog.processors.JSONRenderer(),
+    ]
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(processors=rendered, foreign_pre_chain=stamped)
+    )
+    # Libraries stay at warnings: below that they log handshake headers, which carry keys.
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("prokf").setLevel(level.upper())
+    logging.captureWarnings(True)

@@ -1,0 +1,22 @@
+"""What a worker is started with."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from prokf.limits import Limits
+
+
+@dataclass(frozen=True)
+class Settings:
+    redis_url: str = field(repr=False)
+    write_keys: tuple[str, ...] = field(default=(), repr=False)
+    read_keys: tuple[str, ...] = field(default=(), repr=False)
+    is_loopback: bool = True
+    allowed_hosts: tuple[str, ...] = ()
+    cors_origins: tuple[str, ...] = ()
+    cache_dir: Path | None = None
+    device: str = "cpu"
+    warm_specs: tuple[Any, ...] = ()
+    limits: Limits = field(default_factory=Limits)
+    log_level: str = "info"

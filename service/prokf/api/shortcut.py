@@ -1,0 +1,59 @@
+"""Reads request bodies under a size limit, and serves plain steps without FastAPI's routing.
+
+Routing and dependency solving cost as much as a whole step. A request that this does not
+recognise, such as one with other query parameters, takes the ordinary route to the same handler.
+"""
+
+import re
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from prokf.api import steps
+from prokf.api.problems import problem_response
+from prokf.engine.service import Engine
+from prokf.errors import Refusal, TooLarge
+
+_match_step = re.compile(
+    rf"/v1/(?:observations|sessions/([^/]+)/({'|'.join(steps.ACTIONS)}))"
+).fullmatch
+_WITH_COV = {b"": True, b"cov=true": True, b"cov=false": False}
+_JSON = (b"content-type", b"application/json")
+
+
+async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
+    chunks, size = [], 0
+    for name, value in scope["headers"]:
+        if name == b"content-length" and int(value) > limit:
+            raise TooLarge(f"body: got {int(value)} bytes, the limit is {limit}")
+    while True:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise Refusal("body: the connection closed before its end")
+        chunks.append(message.get("body", b""))
+        size += len(chunks[-1])
+        if size > limit:
+            raise TooLarge(f"body: got more than the limit of {limit} bytes")
+        if not message.get("more_body"):
+            return b"".join(chunks)
+
+
+class Shortcut:
+    def __init__(self, app: ASGIApp, engine: Engine) -> None:
+        self._app, self._engine = app, engine
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        step = scope.get("method") == "POST" and _match_step(scope["path"])
+        if not step or (with_cov := _WITH_COV.get(scope["query_string"])) is None:
+            return await self._app(scope, receive, send)
+        engine = self._engine
+        try:
+            body = await read_body(scope, receive, engine.limits.body_bytes)
+            if step[1]:
+                reply = await steps.change(engine, step[1], step[2], body, with_cov)
+            else:
+                reply = await steps.change_fleet(engine, body, with_cov)
+        except Refusal as refusal:
+            return await problem_response(refusal)(scope, receive, send)
+        headers = [_JSON, (b"content-length", b"%d" % len(reply))]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        return await send({"type": "http.response.body", "body": reply})

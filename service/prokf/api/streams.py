@@ -1,0 +1,174 @@
+"""The websockets. Estimates reach every socket through the feed, the sender's included."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
+from pydantic import Field, TypeAdapter
+from typing_extensions import TypedDict
+
+from prokf.api import messages
+from prokf.api.access import READ_ONLY
+from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, TheEngine, WithCov
+from prokf.engine import metrics
+from prokf.engine.draft import Duplicate
+from prokf.engine.estimates import describe
+from prokf.engine.jobs import Job
+from prokf.engine.model import Model
+from prokf.engine.service import Engine
+from prokf.engine.spec import requests
+from prokf.engine.spec.base import validate
+from prokf.engine.subscription import Subscription
+from prokf.errors import Forbidden, Invalid, Refusal, TooLarge
+from prokf.store.keys import ID_PATTERN
+
+PROTOCOL = "prokf"
+WINDOW = 2000
+"""Observations of one socket that may be unanswered before it is no longer read."""
+GONE = 4404
+
+router = APIRouter(prefix="/v1")
+
+
+class _Resume(TypedDict):
+    resume: dict[
+        Annotated[str, Field(pattern=ID_PATTERN)], Annotated[int, Field(ge=0, le=LARGEST_SEQ)]
+    ]
+
+
+_RESUME = TypeAdapter(_Resume)
+
+
+@router.websocket("/sessions/{id}/stream")
+async def session_stream(
+    socket: WebSocket,
+    engine: TheEngine,
+    session: Session,
+    after: Annotated[int | None, Query(ge=0, le=LARGEST_SEQ)] = None,
+    cov: WithCov = True,
+) -> None:
+    async with engine.subscribe(session, "", after, cov) as subscription:
+        await _Conversation(socket, engine, subscription).run(resumes=False)
+
+
+@router.websocket("/stream")
+async def fleet_stream(
+    socket: WebSocket, engine: TheEngine, prefix: Prefix, resume: bool = False, cov: WithCov = True
+) -> None:
+    async with engine.subscribe(None, prefix, None, cov) as subscription:
+        await _Conversation(socket, engine, subscription).run(resume)
+
+
+class _Conversation:
+    def __init__(self, socket: WebSocket, engine: Engine, subscription: Subscription) -> None:
+        self._socket, self._engine, self._subscription = socket, engine, subscription
+        self._unanswered = 0
+        self._progress = asyncio.Event()
+
+    async def run(self, resumes: bool) -> None:
+        offered = self._socket.scope.get("subprotocols", ())
+        with suppress(WebSocketDisconnect):
+            # So that a client which gave no `after` can resume before it has received anything.
+            position = self._subscription.position
+            headers = [] if position is None else [(b"prokf-after", b"%d" % position)]
+            await self._socket.accept(PROTOCOL if PROTOCOL in offered else None, headers)
+            if resumes:
+                await self._handle_next(self._resume, self._engine.limits.body_bytes)
+            tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._speak())]
+            try:
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()
+            finally:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _speak(self) -> None:
+        while not self._subscription.is_over:
+            for text in await self._subscription.next_messages():
+                await self._socket.send_text(text)
+            self._progress.set()
+            await asyncio.sleep(0)
+        await self._socket.close(GONE, "the session is gone")
+
+    async def _listen(self) -> None:
+        while True:
+            while self._unanswered + self._subscription.unsaid >= WINDOW:
+                self._progress.clear()
+                await self._progress.wait()
+            await self._handle_next(self._observe, self._engine.limits.message_bytes)
+
+    async def _handle_next(self, handle: Callable[[Any], None], limit: int) -> None:
+        message = await self._socket.receive()
+        if message["type"] == "websocket.disconnect":
+            raise WebSocketDisconnect
+        data, body = message.get("bytes") or (message.get("text") or "").encode(), None
+        try:
+            if len(data) > limit:
+                raise TooLarge(f"message: got {len(data)} bytes, the limit is {limit}")
+            body = messages.parse_json(data, self._engine.limits)
+            handle(body)
+        except Refusal as refusal:
+            self._refuse(refusal, body)
+
+    def _refuse(self, refusal: Refusal, body: Any) -> None:
+        """Names the observations refused, so that a client can tell which to resend."""
+        observations = body.get("observations", body) if isinstance(body, dict) else body
+        session = self._subscription.session or (isinstance(body, dict) and body.get("session"))
+        message = messages.error_message(refusal, session, body)
+        if isinstance(observations, list):
+            labels = (item.get("id") for item in observations if isinstance(item, dict))
+            message["ids"] = [label for label in labels if isinstance(label, str)]
+        self._say_error(message)
+
+    def _say_error(self, message: dict[str, Any]) -> None:
+        metrics.REFUSALS.labels(message["error"]["status"]).inc()
+        self._subscription.say(message)
+
+    def _resume(self, body: Any) -> None:
+        positions, prefix = validate(_RESUME, body)["resume"], self._subscription.prefix
+        if strangers := [session for session in positions if not session.startswith(prefix)]:
+            raise Invalid(f"resume: got {strangers[0]!r}, expected the prefix {prefix!r}")
+        for session, seq in positions.items():
+            self._subscription.resume(session, seq)
+
+    def _observe(self, body: Any) -> None:
+        if not self._socket.scope["may_write"]:
+            raise Forbidden(READ_ONLY)
+        if (session := self._subscription.session) is not None:
+            self._submit([messages.observation_job(session, body, self._engine.limits)], None, body)
+            return
+        observations, spec = body if isinstance(body, list) else [body], None
+        if isinstance(body, dict) and "observations" in body:
+            parsed = validate(requests.FLEET, body)
+            observations, spec = parsed["observations"], parsed.get("spec")
+        fleet = messages.FleetRequest(self._engine, observations, spec, self._subscription.prefix)
+        self._submit(fleet.jobs, fleet.template, None)
+        for item in fleet.items:
+            if isinstance(item, dict):
+                self._say_error(item)
+
+    def _submit(self, jobs: list[Job], template: Model | None, body: Any) -> None:
+        """`body` is the message, where the jobs are one that stands or falls with it."""
+
+        def finished() -> None:
+            self._unanswered -= size
+            self._progress.set()
+            for job in jobs:
+                if refusal := messages.refusal_of(job, isinstance(body, list)):
+                    self._refuse(refusal, job.requests[0][1] if body is None else body)
+                elif isinstance(job.result, list):
+                    self._acknowledge(job.session, job.result)
+
+        if jobs:
+            size = sum([len(job.requests) for job in jobs])
+            self._engine.submit(jobs, finished, template)
+            self._unanswered += size
+
+    def _acknowledge(self, session: str, results: list[Any]) -> None:
+        """A duplicate is no change, so the feed will not answer it."""
+        for result in results:
+            if isinstance(result, Duplicate):
+                self._subscription.say(describe(session, result, self._subscription.with_cov))

@@ -1,0 +1,44 @@
+"""Flags that are also PROKF_ variables."""
+
+import argparse
+import os
+from typing import Any
+
+
+def add_option(parser: "argparse._ActionsContainer", flag: str, **details: Any) -> None:
+    """argparse passes a text default through `type`, so variables are checked like flags."""
+    variable = "PROKF_" + flag.removeprefix("--").replace("-", "_").upper()
+    if details.get("default") not in (None, (), False):
+        details["help"] += f" (default {details['default']})"
+    if value := os.environ.get(variable):
+        is_switch = details.get("action") == "store_true"
+        details["default"] = value.lower() in ("1", "true", "yes", "on") if is_switch else value
+    parser.add_argument(flag, **details)
+
+
+def comma_list(text: str) -> tuple[str, ...]:
+    return tuple(part.strip() for part in text.split(",") if part.strip())
+
+
+def one_of(*choices: str) -> dict[str, Any]:
+    """Unlike `choices`, a `type` also checks a value that came from a variable."""
+
+    def check(text: str) -> str:
+        if text not in choices:
+            raise argparse.ArgumentTypeError(f"got {text!r}, expected one of {', '.join(choices)}")
+        return text
+
+    return {"type": check, "metavar": "{" + ",".join(choices) + "}"}
+
+
+def within(kind: type, least: float, most: float) -> dict[str, Any]:
+    def number(text: str) -> Any:
+        if not least <= (value := kind(text)) <= most:
+            raise argparse.ArgumentTypeError(f"got {text}, expected {least:g} to {most:g}")
+        return value
+
+    return {"type": number, "metavar": "N"}
+
+
+def add_server_options(parser: argparse.ArgumentParser) -> None:
+    add_option(parser, "--url", default="http://127.0.0.1:8000", help="the server")

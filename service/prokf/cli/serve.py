@@ -1,0 +1,187 @@
+"""Run the service."""
+
+import argparse
+import errno
+import json
+import os
+import signal
+import socket
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from dataclasses import fields
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+
+from prokf.cli.options import add_option, comma_list, one_of, within
+from prokf.errors import Invalid, Unavailable
+from prokf.limits import LARGEST_STATE, Limits
+
+KEEP_ALIVE_SECONDS = 75
+"""Longer than clients keep idle connections, so that they never reuse one as it is closed."""
+DRAIN_SECONDS = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Each flag is also a variable: --redis-url is PROKF_REDIS_URL."
+    listed: dict[str, Any] = {"type": comma_list, "default": (), "metavar": "A,B"}
+    add_option(parser, "--host", default="127.0.0.1", help="address to bind")
+    add_option(parser, "--port", **within(int, 0, 65535), default=8000, help="port to bind")
+    add_option(parser, "--workers", **within(int, 1, 1024), default=1, help="worker processes")
+    add_option(parser, "--redis-url", metavar="URL", help="without it, an embedded Valkey is used")
+    add_option(parser, "--data-dir", type=Path, default="prokf-data", help="for data and caches")
+    add_option(parser, "--cache-dir", type=Path, help="for compiled kernels, if not in --data-dir")
+    add_option(
+        parser,
+        "--fsync",
+        **one_of("everysec", "always"),
+        default="everysec",
+        help="when the embedded Valkey syncs to disk",
+    )
+    add_option(parser, "--warm", **listed, help="spec files to compile before /readyz passes")
+    add_option(
+        parser, "--device", **one_of("cpu", "metal", "cpu-float32"), default="cpu", help="for steps"
+    )
+    add_option(
+        parser, "--log-level", **one_of("debug", "info", "warning"), default="info", help="of logs"
+    )
+
+    access = parser.add_argument_group("access")
+    add_option(access, "--api-key", **listed, help="read-write keys; prefer the variable")
+    add_option(access, "--read-key", **listed, help="read-only keys; prefer the variable")
+    add_option(access, "--no-auth", action="store_true", help="allow a public bind with no key")
+    add_option(access, "--allowed-host", **listed, help="names that a keyless server answers to")
+    add_option(access, "--cors-origin", **listed, help="origins whose pages may call the API")
+
+    limits = parser.add_argument_group("limits")
+    for limit in fields(Limits):
+        kind = float if limit.name == "magnitude" else int
+        most = {"magnitude": 1e40, "state_size": LARGEST_STATE, "sensor_size": LARGEST_STATE}
+        add_option(
+            limits,
+            "--max-" + limit.name.replace("_", "-"),
+            **within(kind, 1, most.get(limit.name, 2**40)),
+            default=limit.default,
+            help=limit.metadata["help"],
+        )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import structlog
+    import uvicorn
+    from uvicorn.supervisors import Multiprocess
+
+    from prokf.api.logs import configure_logs
+    from prokf.api.settings import Settings
+    from prokf.cli.worker import Worker
+    from prokf.store.address import parse_address
+    from prokf.store.embedded import embedded_server
+
+    configure_logs(arguments.log_level)
+    # uvicorn raises the signal again once it has drained; leave through the `with` below.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    limits = Limits(**{f.name: getattr(arguments, f"max_{f.name}") for f in fields(Limits)})
+    with ExitStack() as stack:
+        listener = stack.enter_context(_bind(arguments))
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="prokf-metrics-")
+        )
+        warm_specs = tuple(_read_spec(Path(name), limits) for name in arguments.warm)
+        if url := arguments.redis_url:
+            parse_address(url)
+        else:
+            url = stack.enter_context(
+                embedded_server(arguments.data_dir, arguments.fsync == "always")
+            )
+        host, port = listener.getsockname()[:2]
+        settings = Settings(
+            redis_url=url,
+            write_keys=arguments.api_key,
+            read_keys=arguments.read_key,
+            is_loopback=ip_address(host).is_loopback,
+            allowed_hosts=tuple(name.lower() for name in arguments.allowed_host),
+            cors_origins=tuple(origin.rstrip("/") for origin in arguments.cors_origin),
+            cache_dir=arguments.cache_dir or arguments.data_dir / "kernels",
+            device=_usable(arguments.device),
+            warm_specs=warm_specs,
+            limits=limits,
+            log_level=arguments.log_level,
+        )
+        config = uvicorn.Config(
+            Worker(settings, os.getpid()),
+            factory=True,
+            workers=arguments.workers,
+            lifespan="on",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=DRAIN_SECONDS,
+            # Importing JAX can take longer than the default of 5 s.
+            timeout_worker_healthcheck=60,
+            ws_max_size=max(limits.body_bytes, 2 * limits.message_bytes),
+            ws_per_message_deflate=False,
+        )
+        address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        structlog.get_logger().info("serving", url=address, workers=arguments.workers)
+        if arguments.workers > 1:
+            Multiprocess(config, sockets=[listener]).run()
+            return 0
+        server = uvicorn.Server(config)
+        server.run([listener])
+        return 0 if server.started else 1
+
+
+def _bind(arguments: argparse.Namespace) -> socket.socket:
+    """Bound here so that a bad address fails before anything has been started."""
+    try:
+        found = socket.getaddrinfo(
+            arguments.host or None, arguments.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
+        )
+        family, kind, protocol, _, address = min(found, key=lambda entry: entry[0])
+        is_guarded = arguments.api_key or arguments.read_key or arguments.no_auth
+        if not (is_guarded or ip_address(address[0]).is_loopback):
+            raise Invalid(
+                f"--host: {arguments.host} is not loopback; set PROKF_API_KEY or pass --no-auth"
+            )
+        listener = socket.socket(family, kind, protocol)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        # The workers of a service that was just killed may hold the port for a moment.
+        for patience in (*[0.1] * 20, None):
+            try:
+                listener.bind(address)
+                break
+            except OSError as error:
+                if patience is None or error.errno != errno.EADDRINUSE:
+                    raise
+                time.sleep(patience)
+    except OSError as error:
+        raise Unavailable(
+            f"cannot bind {arguments.host}:{arguments.port}: {error.strerror}"
+        ) from None
+    return listener
+
+
+def _read_spec(path: Path, limits: Limits) -> Any:
+    from prokf.engine.model import build_model
+
+    try:
+        return build_model(json.loads(path.read_bytes()), limits).spec
+    except (OSError, ValueError, Invalid) as error:
+        raise Invalid(f"--warm: {path}: {error}") from None
+
+
+def _usable(device: str) -> str:
+    if device == "cpu":
+        return device
+    import structlog
+
+    from prokf.engine.devices import why_unusable
+
+    if why := why_unusable(device):
+        structlog.get_logger().warning("falling back to the CPU", device=device, why=why)
+        return "cpu"
+    return device
