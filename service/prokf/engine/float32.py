@@ -7,6 +7,7 @@ float64 on the CPU.
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -19,26 +20,27 @@ from prokf.engine.shape import Shape
 ROWS = 64
 
 
-def _without_x64() -> Any:
+def without_x64() -> Any:
     """Constants then become float32 too. JAX 0.5 has this switch elsewhere."""
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(False)  # type: ignore[attr-defined]
+    module: Any = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
+    return module.enable_x64(False)
 
 
-def _cast(tree: Any, dtype: type) -> Any:
-    def cast(leaf: Any) -> np.ndarray:
+def cast(tree: Any, dtype: type) -> Any:
+    def convert(leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(dtype) if array.dtype.kind == "f" else array
 
     with np.errstate(over="ignore"):
-        return jax.tree.map(cast, tree)
+        return jax.tree.map(convert, tree)
 
 
 def _batched(function: Callable[..., Any], device: jax.Device, dtype: type) -> Callable[..., Any]:
     compiled = jax.jit(jax.vmap(function))
 
     def run(*arguments: Any) -> Any:
-        with _without_x64() if dtype is np.float32 else nullcontext():
-            return compiled(*jax.device_put(_cast(arguments, dtype), device))
+        with without_x64() if dtype is np.float32 else nullcontext():
+            return compiled(*jax.device_put(cast(arguments, dtype), device))
 
     return run
 

@@ -23,6 +23,7 @@ from prokf.engine.spec.sensors import BuiltSensor
 from prokf.engine.spec.session import Initial, Spec
 from prokf.engine.step import row_parts
 from prokf.errors import Invalid, Refusal
+from prokf.filters.methods import METHODS, Method
 from prokf.limits import Limits
 from prokf.models import frames, sensors
 from prokf.models.base import LinearReading
@@ -50,7 +51,8 @@ def _shared(shape: Shape) -> Shape:
 
 
 class Model:
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, stand_in: Method | None = None) -> None:
+        """`stand_in` is a method that no spec can name, to run in place of the spec's."""
         geodetic = spec.frame == "wgs84"
         method, parameters = spec.resolve_method()
         with _inside("motion"):
@@ -73,14 +75,14 @@ class Model:
         self.spec_json = orjson.dumps(self.spec)
         self.state_names = motion.state_names
         self.history, self.ttl = spec.history, spec.ttl
-        self.all_numbers = AllNumbers(
-            parameters, motion.numbers, tuple(sensor.numbers for sensor in self.sensors)
-        )
-        leaves, tree = jax.tree.flatten(self.all_numbers)
+        sensor_numbers = tuple(sensor.numbers for sensor in self.sensors)
+        method_numbers = dict(stand_in.defaults) if stand_in else parameters
+        leaves, tree = jax.tree.flatten(AllNumbers(method_numbers, motion.numbers, sensor_numbers))
         self.numbers = b"".join(np.asarray(leaf, float).tobytes() for leaf in leaves)
         self.shape = _shared(
             Shape(
                 method,
+                (stand_in or METHODS[method]).build,
                 motion.model,
                 tuple(sensor.model for sensor in self.sensors),
                 tuple(len(sensor.noise) for sensor in self.sensors),

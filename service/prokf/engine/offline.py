@@ -56,7 +56,7 @@ def filter_track(
     for first in range(0, len(times), CHUNK):
         rows = slice(first, first + CHUNK)
         try:
-            operations = _operations(model, point, times[rows], values[rows])
+            operations = operations_of(model, point, times[rows], values[rows])
             points = run_alone(advance(model, point, operations), kernel_for(compile_step, shape))
         except Refusal as refusal:
             refusal.extensions["item"] += first
@@ -82,9 +82,10 @@ def _table(points: list[Point]) -> np.ndarray:
     return np.frombuffer(b"".join([point.state for point in points])).reshape(len(points), -1)
 
 
-def _operations(
+def operations_of(
     model: Model, point: Point, times: np.ndarray, values: np.ndarray
 ) -> list[Operation]:
+    """Readings that come before one that can start the track only pass the time."""
     name, operations, started = next(iter(model.spec["sensors"])), [], point.started
     index = model.sensor_names.index(name)
     for item, (t, y) in enumerate(zip(times.tolist(), values.tolist(), strict=True)):

@@ -13,6 +13,7 @@ from prokf.engine.cache import SessionCache
 from prokf.engine.compiler import Builder, Compiler
 from prokf.engine.draft import Draft
 from prokf.engine.estimates import Estimate, describe
+from prokf.engine.fit import fit_request
 from prokf.engine.jobs import Job, Order
 from prokf.engine.kernel import compile_step
 from prokf.engine.model import Model, build_model
@@ -26,6 +27,7 @@ from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
 
 SWEEP_SECONDS = 1.0
 SWEEP_SIZE = 200
+FITS_WAITING = 4
 
 log = structlog.get_logger()
 
@@ -38,7 +40,8 @@ class Engine:
         self._cache = SessionCache(limits.cache_bytes)
         self._batcher = Batcher(self.store, self._cache, self.compiler, builder, limits)
         self._feed = Feed(self.store.backend, self.store.channel, Change)
-        self._subscribers = 0
+        self._subscribers = self._fits_waiting = 0
+        self._fitting = asyncio.Lock()
         self._is_warm = False
 
     @asynccontextmanager
@@ -171,6 +174,19 @@ class Engine:
         if not await self._commit_new(commit):
             raise Conflict(f"session {session!r} exists; delete it to import over it")
         return await self.read(session)
+
+    async def fit(self, request: Any) -> dict[str, Any]:
+        """One at a time, on a thread that is mostly in the kernel, off the interpreter."""
+        if self._fits_waiting >= FITS_WAITING:
+            raise Busy(f"this worker has {FITS_WAITING} fits waiting", retry_after=5)
+        self._fits_waiting += 1
+        try:
+            async with self._fitting:
+                fit = await asyncio.to_thread(fit_request, request, self.limits)
+                kernel = await self.compiler.get(compile_step, fit.shape)
+                return (await asyncio.to_thread(fit.run, kernel))._asdict()
+        finally:
+            self._fits_waiting -= 1
 
     @asynccontextmanager
     async def subscribe(

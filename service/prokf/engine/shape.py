@@ -1,6 +1,7 @@
 """Everything about a model that causes a compile, and the flat vectors that its kernel takes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prokf.filters import Filter, Gaussian, make_filter
+from prokf.filters import Filter, Gaussian
 from prokf.filters.linalg import SMALL
 from prokf.models.base import Layout, MotionModel, Numbers, Sensor
 from prokf.store.record import GEO_SIZE, triangle_index
@@ -45,6 +46,7 @@ def _is_gaussian(node: Any) -> bool:
 @dataclass(frozen=True)
 class Shape:
     method: str
+    build_filter: Callable[..., Filter]
     motion: MotionModel
     sensors: tuple[Sensor, ...]
     noise_sizes: tuple[int, ...]
@@ -80,15 +82,19 @@ class Shape:
         return max(self.layout.size, self.reading_size, *self.noise_sizes) <= SMALL
 
     @cached_property
+    def _plain_filter(self) -> Filter:
+        return self.build_filter(**self.unpack_numbers(np.ones(self.number_size)).method)
+
+    @cached_property
     def adapts(self) -> bool:
         """Whether the method has a state of its own, stored after its noise scale."""
-        return make_filter(self.method).noise_scale is not None
+        return self._plain_filter.noise_scale is not None
 
     @cached_property
     def _private(self) -> tuple[list[Any], Any]:
         size = self.layout.size
         start = jax.eval_shape(lambda: Gaussian(jnp.zeros(size), jnp.eye(size)))
-        return jax.tree.flatten(jax.eval_shape(make_filter(self.method).init, start), _is_gaussian)
+        return jax.tree.flatten(jax.eval_shape(self._plain_filter.init, start), _is_gaussian)
 
     @cached_property
     def _state_sizes(self) -> list[int]:
@@ -111,9 +117,11 @@ class Shape:
         """How much of a state is the estimate that users see."""
         return sum(self._state_sizes[:3])
 
-    def unpack_numbers(self, flat: Array) -> AllNumbers:
+    def unpack_numbers(self, flat: Any) -> AllNumbers:
         parts = _split(flat, [math.prod(shape) for shape in self.number_shapes])
-        leaves = map(jnp.reshape, parts, self.number_shapes)
+        leaves = (
+            part.reshape(shape) for part, shape in zip(parts, self.number_shapes, strict=True)
+        )
         return jax.tree.unflatten(self.number_tree, leaves)
 
     def unpack_reported(self, flat: Array) -> tuple[Gaussian, Array]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from prokf.engine.shape import AllNumbers, Shape, StoredState
-from prokf.filters import Filter, Gaussian, Info, make_filter
+from prokf.filters import Filter, Gaussian, Info
 from prokf.models import frames
 from prokf.models.geodesy import Chart, speed_and_course
 
@@ -94,7 +94,7 @@ def step(shape: Shape, row: Array) -> Array:
 
 
 def method_of(shape: Shape, numbers: AllNumbers) -> Filter:
-    return make_filter(shape.method, **numbers.method)
+    return shape.build_filter(**numbers.method)
 
 
 def unpack(shape: Shape, row: Array) -> tuple[Work, Array]:

@@ -52,7 +52,7 @@ def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Step
     """The state after each operation. A refusal's `item` is the index of the one at fault."""
     points: list[Point] = []
     while not point.started and len(points) < len(operations):
-        point = _start(model, point, operations[len(points)], len(points))
+        point = start(model, point, operations[len(points)], len(points))
         points.append(point)
 
     state_end = len(point.state)
@@ -79,7 +79,7 @@ def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Step
     return points
 
 
-def _start(model: Model, point: Point, operation: Operation, index: int) -> Point:
+def start(model: Model, point: Point, operation: Operation, index: int) -> Point:
     if not operation.y or all_missing(operation.y):
         return Point(operation.t, False, point.state)
     parts = model.row_parts[operation.sensor]
@@ -114,7 +114,7 @@ def run_together(tasks: Sequence[Steps[Any]], kernel_for: Callable[[Shape], Kern
             all_rows = [row for _, rows in requests for row in rows]
             table = kernel_for(shape)(np.frombuffer(b"".join(all_rows)).reshape(len(all_rows), -1))
             flat, width, first = table.tobytes(), 8 * table.shape[1], 0
-            outputs = [flat[start : start + width] for start in range(0, len(flat), width)]
+            outputs = [flat[at : at + width] for at in range(0, len(flat), width)]
             for index, rows in requests:
                 sending.append((index, outputs[first : first + len(rows)]))
                 first += len(rows)

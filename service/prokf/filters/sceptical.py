@@ -1,0 +1,69 @@
+"""The filter that noise is fitted with: Kalman's, except for readings that look like outliers.
+
+One outlier is skipped, so it leaves no trace in the fit. A second in a row may be a real change,
+and gets a PrO update.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prokf.filters import kalman, pro
+from prokf.filters.base import Filter, Gaussian, Info, Measurement, Transition
+from prokf.filters.linalg import total
+
+TAIL_DEGREES = 2
+TAIL_WIDTH = 9.0
+"""Outliers follow a Student-t with this many times the predicted variance."""
+
+
+class Doubted(NamedTuple):
+    belief: Gaussian
+    was_outlier: Array
+
+
+def _log_tail(nis: Array, observed: Array) -> Array:
+    """An outlier's log density, less that at the Gaussian's peak."""
+    sizes = range(len(observed) + 1)
+    constants = [math.lgamma((TAIL_DEGREES + k) / 2) - math.lgamma(TAIL_DEGREES / 2) for k in sizes]
+    count, spread = total(observed.astype(int)), TAIL_DEGREES * TAIL_WIDTH
+    constant = jnp.asarray(constants)[count] - count / 2 * math.log(spread / 2)
+    return constant - (TAIL_DEGREES + count) / 2 * jnp.log1p(nis / spread)
+
+
+def build(outlier_share: Array | float) -> Filter:
+    """It scores readings by the mixture. With a share of 0 it is the Kalman filter."""
+
+    def predict(state: Doubted, transition: Transition) -> Doubted:
+        return state._replace(belief=kalman.predict(state.belief, transition))
+
+    def update(state: Doubted, measurement: Measurement) -> tuple[Doubted, Info]:
+        prior, observed = state.belief, measurement.observed
+        residual = measurement.residual_at(prior.mean)
+        trusting, info = kalman.correct(prior, residual, observed)
+        log_wild = jnp.log(outlier_share) + _log_tail(info.nis, observed)
+        log_tame = jnp.log1p(-outlier_share) - info.nis / 2
+        doubt = jax.nn.sigmoid(log_wild - log_tame)
+        is_outlier = doubt > 0.5
+        wary = lax.cond(
+            is_outlier & (state.was_outlier > 0),
+            lambda: pro.correct(prior, residual, observed)[0],
+            lambda: prior,
+        )
+        belief = jax.tree.map(lambda a, b: doubt * a + (1 - doubt) * b, wary, trusting)
+        # The peak is scored apart: next to a wild reading's NIS it would be lost in rounding.
+        peak = kalman.correct(prior, residual._replace(value=0 * residual.value), observed)[1]
+        shape = jnp.logaddexp(log_wild, log_tame)
+        state = Doubted(belief, is_outlier.astype(doubt.dtype))
+        return state, info._replace(log_likelihood=peak.log_likelihood + shape)
+
+    return Filter(
+        lambda start: Doubted(start, jnp.zeros(())),
+        predict,
+        update,
+        lambda state: state.belief,
+        lambda state: jnp.ones(()),
+    )
