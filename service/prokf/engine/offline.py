@@ -69,7 +69,7 @@ def filter_track(
         if progress:
             progress(len(points))
     if smooth:
-        _smooth_in_place(model, times, states, started)
+        _smooth_in_place(model, times, values, states, started)
 
     variance = states[:, size + triangle_index(size).diagonal()]
     geo_at = size * (size + 3) // 2
@@ -104,7 +104,7 @@ def operations_of(
 
 
 def _smooth_in_place(
-    model: Model, times: np.ndarray, states: np.ndarray, started: np.ndarray
+    model: Model, times: np.ndarray, values: np.ndarray, states: np.ndarray, started: np.ndarray
 ) -> None:
     kernel = kernel_for(compile_smoother, model.shape)
     padding = bytes(8 * (model.shape.state_size - states.shape[1]))
@@ -112,6 +112,6 @@ def _smooth_in_place(
     for end in range(len(times), 1, -CHUNK):
         rows = range(max(end - CHUNK - 1, 0), end)
         points = [Point(times[k], started[k], states[k].tobytes() + padding) for k in rows]
-        operations = [Operation(Kind.PREDICT_TO, point.t) for point in points]
+        operations = operations_of(model, points[0], times[rows], values[rows])
         smoothed = smooth_points(model, kernel, points, operations)
         states[rows.start : end] = _table(smoothed)[:, : states.shape[1]]

@@ -1,6 +1,6 @@
 """The smoother as a kernel. Its rows run backwards in time, each chained to the one before.
 
-in:   the next smoothed state | the noise scale | the row of the step between them
+in:   the next state, smoothed | the same, filtered | its noise scale | the row of the step to it
 out:  the smoothed state
 """
 
@@ -28,23 +28,29 @@ ROWS_PER_CALL = 512
 
 def _smooth_row(shape: Shape, row: Array) -> Array:
     size, layout = shape.reported_size, shape.layout
-    later, later_geo = shape.unpack_reported(row[:size])
-    scale, row = row[size], row[size + 1 :]
+    following = [shape.unpack_reported(row[start : start + size]) for start in (0, size)]
+    scale, row = row[2 * size], row[2 * size + 1 :]
     filtered, geo = shape.unpack_reported(row[:size])
     work, _ = step.unpack(shape, row)
-    transition = shape.motion.transition(work.numbers.motion, work.header[0], work.u)
     if shape.geodetic:
-        here, there = Chart(geo[:2]), Chart(later_geo[:2])
-        filtered = frames.at_position(filtered, 0.0)
-        later = frames.rotated(layout, later, there.rotation_to(here))
-        later = frames.at_position(later, here.offset_of(there))
+        filtered, work = frames.at_position(filtered, 0.0), step.readings_from(shape, work, geo[:2])
 
-    motion = transition(filtered.mean)
+    motion = shape.motion.transition(work.numbers.motion, work.header[0], work.u)(filtered.mean)
     still = Motion(filtered.mean, jnp.eye(layout.size), jnp.zeros_like(filtered.cov))
-    moved = motion._replace(noise=scale * motion.noise)
-    motion = jax.tree.map(partial(jnp.where, work.header[1] != 0), moved, still)
-    later = Gaussian(later.mean - frames.whole_turns(layout, later.mean - motion.mean), later.cov)
-    smoothed = smooth_step(filtered, lambda _: motion, later)
+    motion = jax.tree.map(partial(jnp.where, work.header[1] != 0), motion, still)
+
+    def in_this_frame(state: Gaussian, its_geo: Array) -> Gaussian:
+        if shape.geodetic:
+            here, there = Chart(geo[:2]), Chart(its_geo[:2])
+            state = frames.rotated(layout, state, there.rotation_to(here))
+            state = frames.at_position(state, here.offset_of(there))
+        return Gaussian(
+            state.mean - frames.whole_turns(layout, state.mean - motion.mean), state.cov
+        )
+
+    later, posterior = (in_this_frame(*state) for state in following)
+    widening = partial(_widening, shape, work, posterior)
+    smoothed = smooth_step(filtered, lambda _: motion, later, noise_scale=scale, widening=widening)
     smoothed = Gaussian(smoothed.mean - frames.whole_turns(layout, smoothed.mean), smoothed.cov)
 
     stored = StoredState(smoothed, geo, None)
@@ -54,8 +60,19 @@ def _smooth_row(shape: Shape, row: Array) -> Array:
     return shape.pack_reported(stored)
 
 
+def _widening(shape: Shape, work: step.Work, posterior: Gaussian, prior: Gaussian) -> Array:
+    widening, nothing = step.method_of(shape, work.numbers).widening, jnp.zeros_like(prior.cov)
+    if widening is None:
+        return nothing
+    branches = [
+        lambda index=index: widening(prior, posterior, step.measurement_of(shape, work, index))
+        for index in range(len(shape.sensors))
+    ]
+    return jax.lax.switch(work.header[3].astype(jnp.int32), [lambda: nothing, *branches])
+
+
 def compile_smoother(shape: Shape) -> Kernel:
-    lead = shape.reported_size + 1
+    lead = 2 * shape.reported_size + 1
     width, chained = lead + step.row_size(shape), lead + step.chained_column(shape)
     return RowLoop(partial(_smooth_row, shape), width, shape.reported_size, chained, shape.is_small)
 
@@ -70,7 +87,7 @@ def smooth(
         indices = range(end - 1, max(end - ROWS_PER_CALL, first) - 1, -1)
         rows = [
             smoothed[end].state[:size]
-            + (points[k + 1].state[size : size + 8] or _ONE)
+            + (points[k + 1].state + _ONE)[: size + 8]
             + make_row(model, points[k], operations[k + 1], points[k].t, chained=True)
             for k in indices
         ]

@@ -7,6 +7,7 @@
 that filter can run on a float32 device while geodesy and storage stay in float64.
 """
 
+import struct
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from prokf.engine.shape import AllNumbers, Shape, StoredState
-from prokf.filters import Filter, Gaussian, Info
+from prokf.filters import Filter, Gaussian, Info, Measurement
 from prokf.models import frames
 from prokf.models.geodesy import Chart, speed_and_course
 
@@ -47,6 +48,7 @@ class RowParts(NamedTuple):
 
     number: int
     size: int
+    pack_y: Callable[..., bytes]
     y_padding: bytes
     noise: bytes
     noise_padding: bytes
@@ -60,6 +62,7 @@ def row_parts(shape: Shape, index: int | None, noise: np.ndarray) -> RowParts:
     return RowParts(
         0 if index is None else index + 1,
         size,
+        struct.Struct(f"<{size}d").pack,
         bytes(8 * (shape.reading_size - size)),
         noise.tobytes(),
         bytes(8 * (shape.noise_size - noise.size)),
@@ -130,20 +133,31 @@ def _localize(shape: Shape, work: Work, geo: Array) -> tuple[Work, Array]:
     if not shape.geodetic:
         return work, geo
     state, place = _recentre(shape, work, geo)
+    return readings_from(shape, work, place)._replace(state=state), jnp.concatenate(
+        [place, geo[2:]]
+    )
+
+
+def readings_from(shape: Shape, work: Work, place: Array) -> Work:
     sensors = zip(shape.sensors, work.numbers.sensors, work.readings, strict=True)
     numbers, readings = zip(*(frames.localized(*sensor, place) for sensor in sensors), strict=True)
-    work = work._replace(numbers=work.numbers._replace(sensors=numbers))
-    return work._replace(state=state, readings=readings), jnp.concatenate([place, geo[2:]])
+    return work._replace(numbers=work.numbers._replace(sensors=numbers), readings=readings)
+
+
+def measurement_of(shape: Shape, work: Work, index: int) -> Measurement:
+    size = shape.noise_sizes[index]
+    noise = work.noise[: size * size].reshape(size, size)
+    return shape.sensors[index].measurement(
+        work.numbers.sensors[index], work.readings[index], noise
+    )
 
 
 def _update(shape: Shape, work: Work) -> Work:
     def read(index: int, state: Any) -> tuple[Any, Info]:
-        sensor, size = shape.sensors[index], shape.noise_sizes[index]
-        noise = work.noise[: size * size].reshape(size, size)
-        reading = sensor.measurement(work.numbers.sensors[index], work.readings[index], noise)
+        reading = measurement_of(shape, work, index)
         state, info = method_of(shape, work.numbers).update(state, reading)
         innovation = jnp.where(reading.observed, info.innovation, jnp.nan)
-        padded = jnp.pad(innovation, (0, shape.reading_size - sensor.size))
+        padded = jnp.pad(innovation, (0, shape.reading_size - len(innovation)))
         return state, info._replace(innovation=padded)
 
     branches = [partial(read, index) for index in range(len(shape.sensors))]

@@ -64,3 +64,8 @@ class Filter(NamedTuple):
     estimate: Callable[[Any], Gaussian]
     noise_scale: Callable[[Any], Array] | None = None
     """For a method that adapts its process noise: the factor that it now favours."""
+    widening: Callable[[Gaussian, Gaussian, Measurement], Array] | None = None
+    """For a method whose update may widen the covariance: how much, from prior and posterior.
+
+    A smoother must count that as process noise, or it carries a jump back into the past.
+    """

@@ -74,3 +74,14 @@ def log_density(nis: Array, precisions: Array, observed: Array) -> Array:
     else:
         log_precision = total(jnp.log(precisions))
     return 0.5 * (log_precision - nis - count * math.log(2 * math.pi))
+
+
+def log_tail(nis: Array, observed: Array, degrees: float, width: float) -> Array:
+    """A Student-t log density with `width` times the variance, less the Gaussian's at its peak."""
+    sizes = range(len(observed) + 1)
+    constants = [math.lgamma((degrees + k) / 2) - math.lgamma(degrees / 2) for k in sizes]
+    count, spread = total(observed.astype(nis.dtype)), degrees * width
+    constant = jnp.asarray(constants, nis.dtype)[count.astype(jnp.int32)]
+    return (
+        constant - (count * math.log(spread / 2) + (degrees + count) * jnp.log1p(nis / spread)) / 2
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from prokf.filters import bernoulli, iekf, inverse_wishart, kalman, pro, wolf_imq, wolf_tmd
+from prokf.filters import auto, bernoulli, iekf, inverse_wishart, kalman, pro, wolf_imq, wolf_tmd
 from prokf.filters.base import Filter, Gaussian, Info
 
 
@@ -20,18 +20,23 @@ def _same(state: Gaussian) -> Gaussian:
     return state
 
 
-def from_update(update: Callable[..., tuple[Gaussian, Info]], **defaults: float) -> Method:
+def from_update(
+    update: Callable[..., tuple[Gaussian, Info]],
+    widening: Callable[..., Array] | None = None,
+    **defaults: float,
+) -> Method:
     """A method whose state is one Gaussian, predicted as in the extended Kalman filter."""
 
     def build(**parameters: Array | float) -> Filter:
-        return Filter(_same, kalman.predict, partial(update, **parameters), _same)
+        return Filter(_same, kalman.predict, partial(update, **parameters), _same, None, widening)
 
     return Method(build, defaults)
 
 
 METHODS: dict[str, Method] = {
-    "pro": from_update(pro.update),
+    "pro": from_update(pro.update, pro.widening),
     "kf": from_update(kalman.update),
+    "auto": Method(auto.build, {}),
     "iekf": from_update(iekf.update),
     "wolf_imq": from_update(wolf_imq.update, c=4.0),
     "wolf_tmd": from_update(wolf_tmd.update, c=4.0),

@@ -4,7 +4,6 @@ One outlier is skipped, so it leaves no trace in the fit. A second in a row may 
 and gets a PrO update.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from jax import Array, lax
 
 from prokf.filters import kalman, pro
 from prokf.filters.base import Filter, Gaussian, Info, Measurement, Transition
-from prokf.filters.linalg import total
 
 TAIL_DEGREES = 2
 TAIL_WIDTH = 9.0
@@ -23,15 +21,6 @@ TAIL_WIDTH = 9.0
 class Doubted(NamedTuple):
     belief: Gaussian
     was_outlier: Array
-
-
-def _log_tail(nis: Array, observed: Array) -> Array:
-    """An outlier's log density, less that at the Gaussian's peak."""
-    sizes = range(len(observed) + 1)
-    constants = [math.lgamma((TAIL_DEGREES + k) / 2) - math.lgamma(TAIL_DEGREES / 2) for k in sizes]
-    count, spread = total(observed.astype(int)), TAIL_DEGREES * TAIL_WIDTH
-    constant = jnp.asarray(constants)[count] - count / 2 * math.log(spread / 2)
-    return constant - (TAIL_DEGREES + count) / 2 * jnp.log1p(nis / spread)
 
 
 def build(outlier_share: Array | float) -> Filter:
@@ -44,7 +33,9 @@ def build(outlier_share: Array | float) -> Filter:
         prior, observed = state.belief, measurement.observed
         residual = measurement.residual_at(prior.mean)
         trusting, info = kalman.correct(prior, residual, observed)
-        log_wild = jnp.log(outlier_share) + _log_tail(info.nis, observed)
+        log_wild = jnp.log(outlier_share) + kalman.log_tail(
+            info.nis, observed, TAIL_DEGREES, TAIL_WIDTH
+        )
         log_tame = jnp.log1p(-outlier_share) - info.nis / 2
         doubt = jax.nn.sigmoid(log_wild - log_tame)
         is_outlier = doubt > 0.5
