@@ -27,6 +27,7 @@ from prokf.store.keys import ID_PATTERN
 PROTOCOL = "prokf"
 WINDOW = 2000
 """Observations of one socket that may be unanswered before it is no longer read."""
+LONGEST_BATCH = 256
 GONE = 4404
 
 router = APIRouter(prefix="/v1")
@@ -48,21 +49,31 @@ async def session_stream(
     session: Session,
     after: Annotated[int | None, Query(ge=0, le=LARGEST_SEQ)] = None,
     cov: WithCov = True,
+    batch: bool = False,
 ) -> None:
     async with engine.subscribe(session, "", after, cov) as subscription:
-        await _Conversation(socket, engine, subscription).run(resumes=False)
+        await _Conversation(socket, engine, subscription, batch).run(resumes=False)
 
 
 @router.websocket("/stream")
 async def fleet_stream(
-    socket: WebSocket, engine: TheEngine, prefix: Prefix, resume: bool = False, cov: WithCov = True
+    socket: WebSocket,
+    engine: TheEngine,
+    prefix: Prefix,
+    resume: bool = False,
+    cov: WithCov = True,
+    batch: bool = False,
 ) -> None:
     async with engine.subscribe(None, prefix, None, cov) as subscription:
-        await _Conversation(socket, engine, subscription).run(resume)
+        await _Conversation(socket, engine, subscription, batch).run(resume)
 
 
 class _Conversation:
-    def __init__(self, socket: WebSocket, engine: Engine, subscription: Subscription) -> None:
+    def __init__(
+        self, socket: WebSocket, engine: Engine, subscription: Subscription, batch: bool
+    ) -> None:
+        """With `batch`, whatever is ready goes out as one JSON list."""
+        self._batch = batch
         self._socket, self._engine, self._subscription = socket, engine, subscription
         self._unanswered = 0
         self._progress = asyncio.Event()
@@ -87,7 +98,11 @@ class _Conversation:
 
     async def _speak(self) -> None:
         while not self._subscription.is_over:
-            for text in await self._subscription.next_messages():
+            texts = await self._subscription.next_messages()
+            if self._batch:
+                parts = (texts[k : k + LONGEST_BATCH] for k in range(0, len(texts), LONGEST_BATCH))
+                texts = [f"[{','.join(part)}]" for part in parts]
+            for text in texts:
                 await self._socket.send_text(text)
             self._progress.set()
             await asyncio.sleep(0)

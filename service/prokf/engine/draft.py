@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from random import randbytes
+from itertools import count
+from os import urandom
 from typing import NamedTuple
 
 from prokf.engine.model import Model
@@ -14,7 +15,7 @@ from prokf.errors import Refusal, TooLarge, TooLate
 from prokf.limits import Limits
 from prokf.store import record
 from prokf.store.keys import hash_id
-from prokf.store.record import APPLIED, LATE, MISSING, Entry, Kind, Operation, Point, Rewind
+from prokf.store.record import APPLIED, LATE, MISSING, Entry, Kind, Operation, Point, Rewind, make
 from prokf.store.sessions import Commit, wrap_spec
 
 FEWEST_KEPT = 4
@@ -22,6 +23,9 @@ FEWEST_KEPT = 4
 MAX_REPLAYED = 2_000_000
 
 Request = tuple[int, Body]
+
+_START = int(Kind.START)
+_nonces = count(int.from_bytes(urandom(8)) >> 1)
 
 
 class NeedsPast(Exception):
@@ -51,7 +55,7 @@ def entries_kept(model: Model, limits: Limits) -> int:
 
 
 def first_entry(model: Model) -> Entry:
-    start, token, nonce = Operation(Kind.START, model.origin.t), randbytes(8), randbytes(8)
+    start, token, nonce = Operation(Kind.START, model.origin.t), urandom(8), urandom(8)
     size = model.layout.size
     return Entry(0, token, nonce, APPLIED, model.traits, size, math.inf, start, model.origin)
 
@@ -68,45 +72,43 @@ class Draft:
             self._past = Past([], b"", is_whole=True)
         elif len(self.head.point.state) != len(model.origin.state):
             raise record.unreadable()
-        self._nonce = self.head.nonce if last is None else randbytes(8)
+        self._nonce = self.head.nonce if last is None else next(_nonces).to_bytes(8)
         self._by_id: dict[str, Entry | None] = {}
         self._replayed = 0
 
     def take(self, requests: Sequence[Request]) -> Steps[list[Entry | Duplicate]]:
         """Add all of the requests or none. A refusal's `item` is the index of the one at fault."""
-        head, count = self.head, len(self.entries)
+        head, kept = self.head, len(self.entries)
+        model, largest, present = self.model, self._limits.magnitude, head.point.t
         results: list[Entry | Duplicate] = []
+        ordinary: list[Operation] = []
         try:
-            yield from self._take(requests, results)
-        except Refusal:
-            self.head, self.entries = head, self.entries[:count]
+            for kind, body in requests:
+                operation = prepare(model, kind, body, present, largest)
+                repeated = operation.id != "" and self._is_repeated(operation.id)
+                if present <= operation.t < self.head.held and kind != _START and not repeated:
+                    ordinary.append(operation)
+                    present = operation.t
+                    continue
+                self._extend(
+                    ordinary, (yield from advance(model, self.head.point, ordinary)), results
+                )
+                ordinary = []
+                try:
+                    results.append((yield from self._unusual(operation, body, repeated)))
+                except Refusal as refusal:
+                    refusal.extensions["item"] = 0  # and not its place in a replay
+                    raise
+                present = self.head.point.t
+            self._extend(ordinary, (yield from advance(model, self.head.point, ordinary)), results)
+        except Refusal as refusal:
+            refusal.extensions["item"] = len(results) + refusal.extensions.get(
+                "item", len(ordinary)
+            )
+            self.head, self.entries = head, self.entries[:kept]
             self._by_id = {e.operation.id: e for e in self.entries if e.operation.id}
             raise
         return results
-
-    def _take(self, requests: Sequence[Request], results: list[Entry | Duplicate]) -> Steps[None]:
-        model, largest = self.model, self._limits.magnitude
-        ordinary: list[Operation] = []
-        present = self.head.point.t
-        for index, (kind, body) in enumerate(requests):
-            try:
-                operation = prepare(model, kind, body, present, largest)
-            except Refusal as refusal:
-                refusal.extensions["item"] = index
-                raise
-            repeated = bool(operation.id) and self._is_repeated(operation.id)
-            if present <= operation.t < self.head.held and kind != Kind.START and not repeated:
-                ordinary.append(operation)
-                present = operation.t
-                continue
-            yield from self._append(ordinary, results)
-            try:
-                results.append((yield from self._unusual(operation, body, repeated)))
-            except Refusal as refusal:
-                refusal.extensions["item"] = index
-                raise
-            ordinary, present = [], self.head.point.t
-        yield from self._append(ordinary, results)
 
     def _is_repeated(self, observation_id: str) -> bool:
         """Without the past at hand, the commit finds the repeats that this misses."""
@@ -117,27 +119,23 @@ class Draft:
         self._by_id[observation_id] = None
         return False
 
-    def _append(self, operations: list[Operation], results: list[Entry | Duplicate]) -> Steps[None]:
-        try:
-            points = yield from advance(self.model, self.head.point, operations)
-        except Refusal as refusal:
-            refusal.extensions["item"] += len(results)
-            raise
-        for operation, point in zip(operations, points, strict=True):
-            results.append(self._add(operation, point, self.head.held))
+    def _extend(
+        self, operations: list[Operation], points: list[Point], results: list[Entry | Duplicate]
+    ) -> None:
+        for index, point in enumerate(points):
+            results.append(self._add(operations[index], point, self.head.held))
 
     def _add(
         self, operation: Operation, point: Point, held: float, rewind: Rewind | None = None
     ) -> Entry:
-        seq, token, _, _, traits, size = self.head[:6]
+        seq, token, _, _, traits, size, _, _, _, _ = self.head
         status = APPLIED
         if operation.t < point.t:
             status = LATE
         elif not point.scores and operation.y and all_missing(operation.y):
             status = MISSING
-        entry = Entry(
-            seq + 1, token, self._nonce, status, traits, size, held, operation, point, rewind
-        )
+        fields = seq + 1, token, self._nonce, status, traits, size, held, operation, point, rewind
+        entry = make(Entry, fields)
         self.head = entry
         self.entries.append(entry)
         if operation.id:
@@ -185,15 +183,14 @@ class Draft:
     def commit(self, session: str) -> tuple[Commit, bytes | None]:
         """The commit, and the session's last entry if it goes through."""
         encoded = list(map(record.encode, self.entries))
-        ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
-        commit = Commit(
-            session,
-            (self._last or b"")[: record.VERSION_BYTES],
-            b"".join(encoded),
-            ids,
-            self._past is None,
-            entries_kept(self.model, self._limits),
-            self.model.ttl,
-            wrap_spec(self.model.spec_json) if self._last is None else b"",
+        model, last, ids = self.model, self._last, b""
+        if self._by_id:
+            ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
+        expected, spec = (
+            (last[: record.VERSION_BYTES], b"") if last else (b"", wrap_spec(model.spec_json))
+        )
+        keep, check_ids = entries_kept(model, self._limits), self._past is None
+        commit = make(
+            Commit, (session, expected, b"".join(encoded), ids, check_ids, keep, model.ttl, spec)
         )
         return commit, encoded[-1] if encoded else self._last

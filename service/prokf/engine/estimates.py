@@ -1,5 +1,6 @@
 """An entry as the JSON object that users see."""
 
+import struct
 from collections.abc import Callable, Sequence
 from functools import cache
 from operator import itemgetter
@@ -41,11 +42,20 @@ def count_observed(innovation: Sequence[float]) -> int:
     return sum(value == value for value in innovation)
 
 
+_LOWEST_THRESHOLD = surprise_threshold(1)
+_read_nis = struct.Struct("<d").unpack_from
+
+
+@cache
+def _reader(size: int) -> Callable[[bytes], tuple[float, ...]]:
+    return struct.Struct(f"<{size // 8}d").unpack
+
+
 def is_surprising(scores: bytes) -> bool:
-    values = memoryview(scores).cast("d")
-    if not scores or values[0] <= surprise_threshold(1):
+    if not scores or _read_nis(scores)[0] <= _LOWEST_THRESHOLD:
         return False
-    return values[0] > surprise_threshold(count_observed(values[2:].tolist()))
+    nis, _, *innovation = _reader(len(scores))(scores)
+    return nis > surprise_threshold(count_observed(innovation))
 
 
 def describe(session: str, result: Entry | Duplicate, with_cov: bool = True) -> Estimate:
@@ -53,43 +63,40 @@ def describe(session: str, result: Entry | Duplicate, with_cov: bool = True) -> 
     if isinstance(result, Duplicate):
         return describe(session, result.entry, with_cov) | {"status": "duplicate", "id": result.id}
     seq, _, _, status, traits, size, _, operation, point, rewind = result
-    state = memoryview(point.state).cast("d").tolist()
+    t, started, raw_state, scores, converged = point
+    _, reading_t, sensor, y, _, _, label = operation
+    state = _reader(len(raw_state))(raw_state)
+    scored: Any = _reader(len(scores))(scores) if scores else (None, None)
     estimate: Estimate = {
         "session": session,
         "seq": seq,
-        "t": None if point.t == NO_TIME else point.t,
+        "t": None if t == NO_TIME else t,
         "mean": state[:size],
-        "innovation": None,
-        "nis": None,
-        "log_likelihood": None,
+        "innovation": scored[2:] or None,
+        "nis": scored[0],
+        "log_likelihood": scored[1],
         "status": STATUSES[status],
-        "surprising": False,
-        "converged": point.converged,
+        "surprising": bool(scores) and scored[0] > _LOWEST_THRESHOLD and is_surprising(scores),
+        "converged": converged,
     }
     if with_cov:
         estimate["cov"] = [row(state) for row in _cov_rows(size)]
-    if point.scores:
-        nis, estimate["log_likelihood"], *innovation = memoryview(point.scores).cast("d").tolist()
-        estimate["nis"], estimate["innovation"] = nis, innovation
-        estimate["surprising"] = is_surprising(point.scores)
-    if operation.y:
-        estimate["sensor"] = operation.sensor
-        estimate["y"] = memoryview(operation.y).cast("d").tolist()
-    if operation.id:
-        estimate["id"] = operation.id
-    if not point.started:
+    if y:
+        estimate["sensor"], estimate["y"] = sensor, _reader(len(y))(y)
+    if label:
+        estimate["id"] = label
+    if not started:
         estimate["started"] = False
     elif traits:
         end = size * (size + 3) // 2
         if traits & GEODETIC:
-            estimate["geo"] = dict(
-                zip(("lat", "lon", "speed", "course"), state[end:], strict=False)
-            )
+            lat, lon, speed, course = state[end : end + 4]
+            estimate["geo"] = {"lat": lat, "lon": lon, "speed": speed, "course": course}
             end += GEO_SIZE
         if traits & ADAPTS:
             estimate["noise_scale"] = state[end] if state[end] == state[end] else 1.0
     if status == LATE:
-        estimate["reading_t"] = operation.t
+        estimate["reading_t"] = reading_t
     if rewind is not None and rewind.toggled:
         _explain(estimate, rewind.toggled)
     return estimate

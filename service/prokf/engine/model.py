@@ -21,7 +21,7 @@ from prokf.engine.spec.base import (
 )
 from prokf.engine.spec.sensors import BuiltSensor
 from prokf.engine.spec.session import Initial, Spec
-from prokf.engine.step import row_parts
+from prokf.engine.step import row_parts, row_size
 from prokf.errors import Invalid, Refusal
 from prokf.filters.methods import METHODS, Method
 from prokf.limits import Limits
@@ -32,6 +32,8 @@ from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.motion import CoordinatedTurn, Kinematic
 from prokf.models.start import first_estimate, wide_variances
 from prokf.store.record import ADAPTS, ENTRY_OVERHEAD, GEO_SIZE, GEODETIC, NO_TIME, Point
+
+MAX_CALL_BYTES = 4 * 2**20
 
 _SPEC = TypeAdapter(Spec)
 
@@ -100,6 +102,7 @@ class Model:
             self.shape.state_size + 2 * self.shape.reading_size + 2
         )
         """The size of an ordinary stored change."""
+        self.rows_per_call = MAX_CALL_BYTES // (8 * row_size(self.shape)) + 1
         self.row_parts = {
             name: row_parts(self.shape, index, self.sensors[index].noise)
             for index, name in enumerate(self.sensor_names)

@@ -9,7 +9,7 @@ from typing import Any
 from prokf.engine.model import Model
 from prokf.engine.spec.base import check_magnitude, check_place, seconds, sensor_noise
 from prokf.errors import Invalid
-from prokf.store.record import NO_TIME, Kind, Operation
+from prokf.store.record import NO_TIME, Kind, Operation, make
 
 CLOCK_SKEW = 5.0
 """Seconds by which this server's clock may trail a session's without a reading being late."""
@@ -21,42 +21,40 @@ _OBSERVE, _UPDATE = int(Kind.OBSERVE), int(Kind.UPDATE)
 
 def prepare(model: Model, kind: int, body: Body, present: float, largest: float) -> Operation:
     """`present` is the session's time, and `largest` the limit on magnitudes."""
-    if kind == Kind.START:
-        return Operation(kind, NO_TIME, id=body.get("id") or "")
-    t = body.get("t")
+    get = body.get
+    t, label = get("t"), get("id") or ""
     if t is not None:
         t = seconds(t)
         if not -largest <= t <= largest:
             check_magnitude(t, largest, "t")
-    u = _control(model, body["u"], largest) if body.get("u") is not None else b""
-    if kind not in (_OBSERVE, _UPDATE):
-        kind, t = _prediction_time(model, body.get("dt"), t, present, largest)
-        return Operation(kind, t, u=u, id=body.get("id") or "")
+    u = b"" if get("u") is None else _control(model, body["u"], largest)
     if kind == _UPDATE:
         t = present
+    elif kind != _OBSERVE:
+        if kind == Kind.START:
+            return Operation(kind, NO_TIME, id=label)
+        return Operation(*_prediction_time(model, get("dt"), t, present, largest), u=u, id=label)
     elif t is None:
         t = time.time()
         t = present if t < present < t + CLOCK_SKEW else t
 
-    name = body.get("sensor")
+    name, y = get("sensor"), body["y"]
     if name is None and len(model.sensor_names) == 1:
         name = model.sensor_names[0]
-    if not name or name not in model.row_parts:
+    if not name or (parts := model.row_parts.get(name)) is None:
         raise Invalid(f"sensor: got {name and name[:64]!r}, expected one of {model.sensor_names}")
-    parts, y = model.row_parts[name], body["y"]
     if len(y) != parts.size:
         raise Invalid(f"y: got {len(y)} components, expected {parts.size} for sensor {name!r}")
-    if None in y or max(y) > largest or min(y) < -largest:
+    if None in y or math.hypot(*y) > largest:
         check_magnitude(y, largest, "y")
         y = [math.nan if value is None else value for value in y]
     if parts.reads_place:
         check_place(y, "y")
     noise = b""
-    if body.get("std") is not None or body.get("R") is not None:
-        given = {"std": body.get("std"), "R": body.get("R")}
-        check_magnitude(given, largest, "")
-        noise = sensor_noise(given["std"], given["R"], math.isqrt(len(parts.noise) // 8)).tobytes()
-    return Operation(kind, t, name, array("d", y).tobytes(), noise, u, body.get("id") or "")
+    if get("std") is not None or get("R") is not None:
+        check_magnitude({"std": get("std"), "R": get("R")}, largest, "")
+        noise = sensor_noise(get("std"), get("R"), math.isqrt(len(parts.noise) // 8)).tobytes()
+    return make(Operation, (kind, t, name, parts.pack_y(*y), noise, u, label))
 
 
 def _control(model: Model, u: list[float], largest: float) -> bytes:

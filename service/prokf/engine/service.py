@@ -142,7 +142,8 @@ class Engine:
     async def apply(self, jobs: Sequence[Job], template: Model | None = None) -> None:
         if jobs:
             done = asyncio.get_running_loop().create_future()
-            self.submit(jobs, lambda: None if done.done() else done.set_result(None), template)
+            order = Order(len(jobs), template, self.limits.change_bytes, lambda: _finish(done))
+            await self._batcher.run(jobs, order)
             await done
 
     async def forecast(
@@ -206,6 +207,11 @@ class Engine:
                 yield subscription
         finally:
             self._subscribers -= 1
+
+
+def _finish(done: "asyncio.Future[None]") -> None:
+    if not done.cancelled():
+        done.set_result(None)
 
 
 def _description(session: str, model: Model, log: list[record.Entry]) -> dict[str, Any]:

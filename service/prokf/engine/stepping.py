@@ -16,22 +16,20 @@ from prokf.engine.kernel import Kernel
 from prokf.engine.model import Model
 from prokf.engine.shape import Shape
 from prokf.errors import Invalid
-from prokf.store.record import NO_TIME, Kind, Operation, Point
+from prokf.store.record import NO_TIME, Kind, Operation, Point, make
 
 T = TypeVar("T")
 Steps = Generator[tuple[Shape, list[bytes]], list[bytes], T]
 
-MAX_ROW_BYTES = 4 * 2**20
-
 _pack_header = struct.Struct(f"<{step.HEADER_SIZE}d").pack
 _UNCONVERGED = struct.pack("<d", step.UNCONVERGED)
 _NOT_FINITE = struct.pack("<d", step.NOT_FINITE)
+_MISSING = struct.pack("<d", math.nan)
 _UPDATE, _PREDICT_BY = int(Kind.UPDATE), int(Kind.PREDICT_BY)
 
 
 def all_missing(y: bytes) -> bool:
-    values = memoryview(y).cast("d")
-    return values[0] != values[0] and all(map(math.isnan, values))
+    return _MISSING in y and not y.replace(_MISSING, b"")
 
 
 def make_row(
@@ -39,11 +37,11 @@ def make_row(
 ) -> bytes:
     """The row that applies `operation` to a state of time `since`: `point`'s, unless chained."""
     kind, t, sensor, y, noise, u, _ = operation
-    number, _, y_padding, own_noise, noise_padding, no_control, _ = model.row_parts[sensor]
+    number, _, _, y_padding, own_noise, noise_padding, no_control, _ = model.row_parts[sensor]
     # A state with no time yet takes its first operation's, but predicting by dt counts from 0.
     dt = t - since if since != NO_TIME else t if kind == _PREDICT_BY else 0.0
     advance = dt > 0 if model.layout.timed else kind != _UPDATE
-    header = _pack_header(dt, advance, chained, 0 if y and all_missing(y) else number)
+    header = _pack_header(dt, advance, chained, 0 if _MISSING in y and all_missing(y) else number)
     reading = (y, y_padding, noise or own_noise, noise_padding, u or no_control)
     return b"".join((point.state, model.numbers, header, *reading))
 
@@ -56,25 +54,24 @@ def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Step
         points.append(point)
 
     state_end = len(point.state)
-    per_call = MAX_ROW_BYTES // (state_end + len(model.numbers) + 8 * model.shape.noise_size) + 1
-    while chunk := operations[len(points) : len(points) + per_call]:
+    while chunk := operations[len(points) : len(points) + model.rows_per_call]:
         rows: list[bytes] = []
         since = point.t
         for operation in chunk:
             rows.append(make_row(model, point, operation, since, bool(rows)))
             since = operation.t
-        for operation, output in zip(chunk, (yield model.shape, rows), strict=True):
-            verdict, y = output[-8:], operation.y
+        for index, output in enumerate((yield model.shape, rows)):
+            _, t, _, y, _, _, _ = chunk[index]
+            verdict = output[-8:]
             if verdict == _NOT_FINITE:
                 raise Invalid(
-                    f"the step from t = {point.t} to t = {operation.t} gave a number that is not "
-                    "finite: the model is undefined there, diverges or cannot be integrated so far",
+                    f"the step from t = {point.t} to t = {t} gave a number that is not finite: "
+                    "the model is undefined there, diverges or cannot be integrated so far",
                     item=len(points),
                 )
-            scores = (
-                output[state_end : state_end + 16 + len(y)] if y and not all_missing(y) else b""
-            )
-            point = Point(operation.t, True, output[:state_end], scores, verdict != _UNCONVERGED)
+            is_scored = y and not (_MISSING in y and all_missing(y))
+            scores = output[state_end : state_end + 16 + len(y)] if is_scored else b""
+            point = make(Point, (t, True, output[:state_end], scores, verdict != _UNCONVERGED))
             points.append(point)
     return points
 

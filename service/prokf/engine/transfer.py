@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from random import randbytes
+from os import urandom
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -97,7 +97,7 @@ def import_session(session: str, document: Any, limits: Limits) -> Commit:
         model = build_model(export.spec, limits)
     except Refusal as refusal:
         raise refusal.within("spec") from None
-    token, nonce = randbytes(8), randbytes(8)
+    token, nonce = urandom(8), urandom(8)
     log: list[Entry] = []
     for index, exported in enumerate(export.entries):
         try:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from enum import IntEnum
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -24,6 +24,9 @@ _CHECKSUM = struct.Struct("<I")
 _PREFIX = struct.Struct("<BQ8s8xI")
 _REWIND = struct.Struct("<d?I")
 ENTRY_OVERHEAD = _HEADER.size + _CHECKSUM.size
+
+make: Any = tuple.__new__
+"""`make(Point, fields)` is `Point(*fields)` at half the cost, for the path of every step."""
 
 STARTED, CONVERGED, GEODETIC, ADAPTS = 1, 2, 4, 8
 
@@ -130,20 +133,14 @@ def decode(raw: bytes) -> Entry:
     sensor_end += u_end
     id_end += sensor_end
     past_end += id_end
-    operation = Operation(
-        kind,
-        at,
-        raw[u_end:sensor_end].decode(),
-        raw[state_end:y_end],
-        raw[y_end:noise_end],
-        raw[noise_end:u_end],
-        raw[sensor_end:id_end].decode(),
-    )
+    inputs = raw[state_end:y_end], raw[y_end:noise_end], raw[noise_end:u_end]
+    sensor, label = raw[u_end:sensor_end].decode(), raw[sensor_end:id_end].decode()
+    operation = make(Operation, (kind, at, sensor, *inputs, label))
     state, scores = raw[_HEADER.size : state_end], raw[past_end:-4]
-    point = Point(t, bool(flags & STARTED), state, scores, bool(flags & CONVERGED))
+    point = make(Point, (t, flags & STARTED > 0, state, scores, flags & CONVERGED > 0))
     rewind = _decode_rewind(raw[id_end:past_end]) if past_end > id_end else None
     traits = flags & (GEODETIC | ADAPTS)
-    return Entry(seq, token, nonce, status, traits, size, held, operation, point, rewind)
+    return make(Entry, (seq, token, nonce, status, traits, size, held, operation, point, rewind))
 
 
 _SOUND_CHECKSUM = crc32(bytes(4))
