@@ -1,0 +1,1 @@
+"""Reading recordings as people save them, and writing estimates back."""

@@ -1,0 +1,29 @@
+"""Fit process and sensor noise to a file, and print the spec as JSON."""
+
+import argparse
+import json
+
+from prokf.cli.files.choices import add_file_arguments
+from prokf.errors import Invalid
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument("--gaussian", action="store_true", help="make no allowance for outliers")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from prokf.cli.files.modelling import fit, starting_spec
+    from prokf.cli.files.recording import load
+    from prokf.cli.files.table import note_to_stderr as note
+
+    if arguments.noise is not None or arguments.std is not None:
+        raise Invalid("--noise and --std are what this fits; to score your own, pass --spec")
+    recording = load(arguments, note)
+    result = fit(recording, starting_spec(recording, arguments), robust=not arguments.gaussian)
+    before = "not finite" if result.score_before is None else f"{result.score_before:.4f}"
+    note(
+        f"log score per reading, over {result.readings:,}: "
+        f"{before} before, {result.score_after:.4f} after"
+    )
+    print(json.dumps(result.spec, indent=2))
