@@ -12,8 +12,8 @@ from prokf.api.problems import problem_response
 from prokf.api.settings import Settings
 from prokf.errors import Forbidden, Refusal, Unauthorized
 
-OPEN_PATHS = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json", "/favicon.ico"})
-OPEN_FOLDERS = ("/viewer/", "/docs/")
+OPEN_PATHS = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
+OPEN_FOLDER = "/viewer/"
 KEY_PROTOCOL = "bearer."
 """Browsers cannot set a websocket's headers, so they offer a base64url key as a subprotocol."""
 
@@ -34,7 +34,7 @@ class Access:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope.get("path", "/")
-        if path not in OPEN_PATHS and not path.startswith(OPEN_FOLDERS):
+        if path not in OPEN_PATHS and not path.startswith(OPEN_FOLDER):
             try:
                 headers = dict(scope["headers"])
                 scope["may_write"] = not self._keys or self._check_key(scope, headers)
