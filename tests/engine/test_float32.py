@@ -25,7 +25,7 @@ def test_time_and_place_keep_their_precision():
         }
         for k in range(150)
     ]
-    fixes[100]["y"][0] += 1e-3
+    fixes[100]["y"][0] += 1e-2
     for ours, exact in zip(
         Track(ship(), SINGLE).observe_many(fixes), Track(ship()).observe_many(fixes), strict=True
     ):

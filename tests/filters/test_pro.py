@@ -69,13 +69,13 @@ def test_a_state_known_exactly_stays_so():
     np.testing.assert_array_equal(posterior.cov, 0)
 
 
-@pytest.mark.parametrize("p", [1, 2, 3, 6])
+@pytest.mark.parametrize("p", [1, 2, 3, 6, 14])
 def test_solver_converges_across_scales(p):
     rng, shape = np.random.default_rng(p), (3000, p)
     a = 10 ** rng.uniform(-8, 8, shape) * (rng.random(shape) > 0.05)
     u = rng.normal(size=shape) * 10 ** rng.uniform(-1, 6, (3000, 1)) * (rng.random(shape) > 0.05)
     u[::2] *= np.sqrt(1 + a[::2])
-    assert jax.jit(jax.vmap(pro_solver.solve))(a, u).converged.all()
+    assert jax.lax.map(lambda problem: pro_solver.solve(*problem), (a, u)).converged.all()
 
 
 def test_solver_says_when_its_quadrature_is_out_of_range():

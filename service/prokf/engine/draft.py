@@ -186,9 +186,7 @@ class Draft:
         model, last, ids = self.model, self._last, b""
         if self._by_id:
             ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
-        expected, spec = (
-            (last[: record.VERSION_BYTES], b"") if last else (b"", wrap_spec(model.spec_json))
-        )
+        expected, spec = last or b"", b"" if last else wrap_spec(model.spec_json)
         keep, check_ids = entries_kept(model, self._limits), self._past is None
         commit = make(
             Commit, (session, expected, b"".join(encoded), ids, check_ids, keep, model.ttl, spec)

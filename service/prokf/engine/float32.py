@@ -62,7 +62,12 @@ class Float32Step:
     def _step(self, rows: np.ndarray) -> np.ndarray:
         work, geo = self._unpack(np.resize(rows, (ROWS, rows.shape[1])))
         for run, filters in self._stages:
-            work, geo = (run(work), geo) if filters else run(work, geo)
+            if filters:
+                # The rest, such as a latitude, must not pass through float32.
+                done = run(work)
+                work = work._replace(state=done.state, info=done.info)
+            else:
+                work, geo = run(work, geo)
         return np.asarray(self._pack(work, geo))[: len(rows)]
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:

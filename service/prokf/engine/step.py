@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from prokf.engine.shape import AllNumbers, Shape, StoredState
 from prokf.filters import Filter, Gaussian, Info, Measurement
+from prokf.filters.linalg import diagonal
 from prokf.models import frames
 from prokf.models.geodesy import Chart, speed_and_course
 
@@ -152,13 +153,28 @@ def measurement_of(shape: Shape, work: Work, index: int) -> Measurement:
     )
 
 
+def _repaired(state: Gaussian) -> Gaussian:
+    """Undo rounding that has taken a correlation to 1 or beyond. Any other state is unchanged.
+
+    That follows a reading a billion σ away, or a gap of years. Without padding by more than the
+    rounding error, an update could then leave a variance negative.
+    """
+    size, eps = len(state.mean), jnp.finfo(state.cov.dtype).eps
+    variance, is_diagonal = jnp.abs(diagonal(state.cov)), np.eye(size, dtype=bool)
+    bound = jnp.sqrt(variance)[:, None] * jnp.sqrt(variance)
+    is_tight = ((jnp.abs(state.cov) > (1 - 100 * eps) * bound) & ~is_diagonal).any(1)
+    padded = variance * (1 + 16 * size * eps * is_tight)
+    return Gaussian(state.mean, jnp.where(is_diagonal, padded, jnp.clip(state.cov, -bound, bound)))
+
+
 def _update(shape: Shape, work: Work) -> Work:
     def read(index: int, state: Any) -> tuple[Any, Info]:
         reading = measurement_of(shape, work, index)
+        state = frames.map_gaussians(_repaired, state)
         state, info = method_of(shape, work.numbers).update(state, reading)
         innovation = jnp.where(reading.observed, info.innovation, jnp.nan)
         padded = jnp.pad(innovation, (0, shape.reading_size - len(innovation)))
-        return state, info._replace(innovation=padded)
+        return frames.map_gaussians(_repaired, state), info._replace(innovation=padded)
 
     branches = [partial(read, index) for index in range(len(shape.sensors))]
     which = work.header[3].astype(jnp.int32)

@@ -41,6 +41,10 @@ class Quadrature:
         """e = a ∘ Cx"""
         return self.a * (self.weighted @ self.rx)
 
+    def stretch(self) -> Array:
+        """Σⱼ xⱼ ∂eᵢ/∂xⱼ, at a fraction of the cost of the slopes."""
+        return self.a * (self.weighted @ self.share)
+
     def slopes(self) -> Array:
         """∂eᵢ/∂xⱼ"""
         return self.a[:, None] * (self.weighted @ (self.r * (1 - self.a[:, None] * self.share)).T)

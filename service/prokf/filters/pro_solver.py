@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from prokf.filters import linalg
 from prokf.filters.linalg import diagonal_matrix, total
-from prokf.filters.pro_coupling import integrals, root_invariants
+from prokf.filters.pro_coupling import Quadrature, integrals, root_invariants
 
 MAX_EVALUATIONS = 60
 MAX_STEP = 8.0
@@ -45,6 +45,8 @@ def solve(a: Array, u: Array) -> Solution:
         xi = jnp.where((xi > 0) & (xi < jnp.inf), xi, guess)
     else:
         xi, converged = jnp.full_like(a, guess), jnp.zeros((), bool)
+    if len(a) > linalg.SMALL:
+        xi = lax.fori_loop(0, FAST_STEPS, lambda _, xi: _rank_one_step(a, shrink, rho, xi), xi)
     xi, converged = _safe_newton(a, shrink, rho, xi, converged)
 
     x = rho * xi
@@ -99,6 +101,17 @@ def _fast_newton(a: Array, shrink: Array, rho: Array, guess: Array) -> tuple[Arr
 def _near_exp(step: Array) -> Array:
     step = jnp.clip(step, -1.5, 1.5)
     return (2 + step) / (2 - step)
+
+
+def _rank_one_step(a: Array, shrink: Array, rho: Array, xi: Array) -> Array:
+    """Newton's step with the Jacobian taken as I plus rank one. It only improves the start."""
+    x = rho * xi
+    here, tau = Quadrature(a, x), 1 + total(x)
+    growth = 1 + here.excess() * shrink
+    residual = jnp.log(xi * growth * growth / tau)
+    column = 2 * shrink / growth * here.stretch() + 1 / tau - 1
+    step = column * total(x * residual) / total(x * (1 + column)) - residual
+    return xi * jnp.exp(jnp.clip(jnp.nan_to_num(step), -2, 2))
 
 
 def _safe_newton(

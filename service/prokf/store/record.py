@@ -14,11 +14,10 @@ import numpy as np
 from prokf.errors import Unreadable
 
 FORMAT = 1
-VERSION_BYTES = 25
-"""An entry starts with its version: format, seq, the session's token and the commit's nonce."""
 GEO_SIZE = 6
 NO_TIME = -math.inf
 
+# An entry starts with its version: format, seq, the session's token and the commit's nonce.
 _HEADER = struct.Struct("<BQ8s8sIBBBHdddIHIHBHI")
 _CHECKSUM = struct.Struct("<I")
 _PREFIX = struct.Struct("<BQ8s8xI")

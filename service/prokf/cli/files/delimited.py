@@ -108,7 +108,9 @@ def _is_data(cells: Iterable[str]) -> bool:
 def _is_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     # In a lone column, a dash or NA is a missing reading.
-    units = [cell for cell in filled if _UNIT.fullmatch(cell) and (cells[1:] or not is_missing(cell))]
+    units = [
+        cell for cell in filled if _UNIT.fullmatch(cell) and (cells[1:] or not is_missing(cell))
+    ]
     return not _is_data(filled) and 2 * len(units) >= len(filled)
 
 
@@ -120,12 +122,14 @@ def _find_header(rows: list[list[str]]) -> int | None:
     full = [data and width >= usual for data, width in zip(is_data, widths, strict=True)]
     end = next((k for k in range(len(rows)) if all(full[k : k + 8])), len(rows))
 
-    def likeness(index: int) -> tuple[bool, bool, int, int]:
+    def likeness(index: int) -> tuple[bool, bool, int, int, int]:
         known = sum(role_of(cell) is not None for cell in rows[index])
         is_units = index > 0 and widths[index - 1] >= usual and _is_units(rows[index])
-        return not is_units, widths[index] >= usual, known, index
+        # Among equals, the one with the least data above it, and then the nearest to the data.
+        return not is_units, widths[index] >= usual, known, -sum(full[:index]), index
 
     candidates = [k for k in range(end) if not is_data[k] and 2 * widths[k] > usual - 1]
+    candidates = [k for k in candidates if not all(map(is_missing, rows[k]))]
     if not candidates and rows and any(role_of(cell) == "time" for cell in rows[0]):
         return 0
     return max(candidates, key=likeness, default=None)

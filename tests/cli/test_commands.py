@@ -1,0 +1,130 @@
+import csv
+import io
+import json
+
+import gpxpy
+import numpy as np
+import pytest
+
+from prokf.cli.main import main
+from tests.cli.test_reading import CLEAN
+
+GIVEN = ["--noise", "0.01", "--std", "5"]
+
+
+@pytest.fixture
+def prokf(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ships.csv").write_text(CLEAN)
+
+    def run(*words, status=0):
+        assert main(list(map(str, words))) == status, capsys.readouterr().err
+        out, run.err = capsys.readouterr()
+        return out
+
+    return run
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def test_no_flags_from_standard_input(prokf, monkeypatch):
+    rng = np.random.default_rng(0)
+    truth = 0.1 * rng.normal(size=300).cumsum()
+    values, order = truth + rng.normal(size=300), rng.permutation(300)
+    values[150] = 1e4
+    text = "t,Depth (m)\n" + "".join(f"{t},{values[t]}\n" for t in order)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    rows = rows_of(prokf("filter", "-", "--smooth", "--plot", "depth.png"))
+    assert "method auto" in prokf.err
+    assert [row["time"] for row in rows] == list(map(str, order))
+    assert np.abs(np.array([float(row["depth"]) for row in rows]) - truth[order]).max() < 1
+    assert "150" in [row["time"] for row in rows if row["surprising"] == "1"]
+    with open("depth.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
+
+
+def test_output_formats(prokf, tmp_path):
+    rows = rows_of(prokf("filter", "ships.csv", *GIVEN, "--plot"))
+    assert [row["id"] for row in rows] == ["007", "3e3078"] * 2
+    assert (rows[0]["lon"], rows[0]["east_std"]) == ("-1.25", "5")
+    assert (tmp_path / "ships.png").exists()
+    for name in ("out.gpx", "out.geojson"):
+        prokf("filter", "ships.csv", *GIVEN, "-o", name)
+    features = json.loads((tmp_path / "out.geojson").read_text())["features"]
+    assert features[2]["geometry"]["coordinates"] == pytest.approx(
+        [float(rows[2][k]) for k in ("lon", "lat")]
+    )
+    point = gpxpy.parse((tmp_path / "out.gpx").read_text()).tracks[0].segments[0].points[1]
+    assert (point.latitude, point.time.isoformat()) == (
+        pytest.approx(float(rows[2]["lat"])),
+        "2024-03-14T10:00:02+00:00",
+    )
+
+
+def test_text_cannot_become_a_formula(prokf, tmp_path):
+    (tmp_path / "odd.csv").write_text(CLEAN.replace("007", "=1+1").replace("3e3078", "-7"))
+    assert [row["id"] for row in rows_of(prokf("filter", "odd.csv", *GIVEN))][:2] == ["'=1+1", "-7"]
+
+
+def test_a_failed_run_harms_no_file(prokf, tmp_path):
+    (tmp_path / "out.csv").write_text("precious")
+    prokf("filter", "ships.csv", "--method", "ukf", "-o", "out.csv", status=2)
+    assert "'ukf'" in prokf.err
+    prokf("filter", "ships.csv", "-o", "ships.csv", status=2)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {
+        "out.csv": "precious",
+        "ships.csv": CLEAN,
+    }
+
+
+def test_too_little_to_fit(prokf):
+    assert len(rows_of(prokf("filter", "ships.csv"))) == 4
+    assert "cannot fit" in prokf.err
+    prokf("fit", "ships.csv", status=2)
+    assert "at least 10" in prokf.err
+
+
+def test_fit_gives_a_spec_for_filter(prokf, data, tmp_path):
+    text = prokf("fit", data / "nile.csv", "--gaussian")
+    spec = json.loads(text)
+    assert (spec["motion"]["noise"], spec["sensors"]["file"]["std"] ** 2) == pytest.approx(
+        (1469.1, 15099), rel=0.02
+    )
+    (tmp_path / "spec.json").write_text(text)
+    last = rows_of(prokf("filter", data / "nile.csv", "--spec", "spec.json", "--method", "kf"))[-1]
+    assert float(last["volume"]) == pytest.approx(798.4, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("solent_ais.csv", 18_623),
+        ("street_phone.csv", 1299),
+        ("street_rtk.csv", 1472),
+        ("nile.csv", 100),
+        ("machine_temperature.csv", 22_695),
+        ("traffic_speed.csv", 2495),
+        ("gpx/around-visnjan-with-car.gpx", 104),
+        ("gpx/korita-zbevnica.gpx", 871),
+        ("gpx/track-with-empty-segment.gpx", 9),
+    ],
+)
+def test_public_recordings_need_no_flags(prokf, data, name, count):
+    rows = rows_of(prokf("filter", data / name))
+    assert len(rows) == count
+    figures = [value for row in rows for key, value in row.items() if key not in ("id", "time")]
+    assert np.isfinite(np.array(figures, float)).all()
+    assert "converge" not in prokf.err
+
+
+def test_replay_gives_the_server_what_filter_computes(prokf, server, client, name, tmp_path):
+    (tmp_path / "named.csv").write_text(CLEAN.replace("3e3078", "Queen Mary"))
+    prokf("replay", "named.csv", *GIVEN, "--url", server.url, "--prefix", name, "--speed", 30)
+    last = rows_of(prokf("filter", "named.csv", *GIVEN))[2:]
+    sessions = client.sessions(name)
+    assert [session[len(name) :][:10] for session in sessions] == ["007", "Queen_Mary"]
+    assert [e.geo.lat for e in sessions.values()] == pytest.approx(
+        [float(row["lat"]) for row in last], abs=1e-9
+    )

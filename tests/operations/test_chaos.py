@@ -1,0 +1,230 @@
+"""Nothing lost, nothing twice, while things break. PROKF_CHAOS is the number of observations."""
+
+import asyncio
+import json
+import os
+import random
+import signal
+import subprocess
+import time
+from collections import Counter
+from contextlib import AsyncExitStack, suppress
+
+import pytest
+
+from prokf_client import AsyncClient, Client, Estimate, Gap
+from tests.engine.support import Track
+from tests.servers import Redis, Service, free_port
+from tests.specs import assert_same_state, cruise
+
+OBSERVATIONS = int(os.environ.get("PROKF_CHAOS", 4800))
+SEED = int(os.environ.get("PROKF_CHAOS_SEED", 1))
+SESSIONS = [f"chaos-{number}" for number in range(24)]
+SPEC = cruise("pro", history=1000)
+PATIENCE = 180
+
+
+class Wire:
+    """A TCP relay to one server, whose connections can be cut."""
+
+    def __init__(self, target_port):
+        self.port, self._target, self._open = free_port(), target_port, set()
+
+    async def _relay(self, reader, writer):
+        async def pump(source, sink):
+            with suppress(OSError):
+                while data := await source.read(65536):
+                    sink.write(data)
+                    await sink.drain()
+            sink.close()
+
+        self._open.add(writer)
+        with suppress(OSError):
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target)
+            await asyncio.gather(pump(reader, far_writer), pump(far_reader, writer))
+        self._open.discard(writer)
+        writer.close()
+
+    async def start(self):
+        self.server = await asyncio.start_server(self._relay, "127.0.0.1", self.port)
+
+    def cut(self):
+        for writer in list(self._open):
+            writer.transport.abort()
+
+
+def workers_of(service):
+    listing = subprocess.check_output(["ps", "-ww", "-eo", "ppid=,pid=,args="], text=True)
+    rows = (line.split(None, 2) for line in listing.splitlines())
+    return [
+        int(pid)
+        for ppid, pid, args in rows
+        if int(ppid) == service.process.pid and "spawn_main" in args
+    ]
+
+
+def faults_of(redis, services, cut_wires, rng):
+    def kill_worker():
+        for pid in workers_of(services[0])[:1]:
+            os.kill(pid, signal.SIGKILL)
+
+    def kill_server():
+        services[1].kill()
+        services[1].start(wait=False)
+
+    def restart_redis():
+        redis.kill()
+        redis.start()
+
+    def stall_redis():
+        redis.process.send_signal(signal.SIGSTOP)
+        time.sleep(rng.uniform(2.1, 3))
+        redis.process.send_signal(signal.SIGCONT)
+
+    def flush_scripts():
+        redis.client.script_flush()
+
+    def drop_redis_clients():
+        for kind in ("normal", "pubsub"):
+            redis.client.client_kill_filter(_type=kind)
+
+    return [
+        kill_worker,
+        kill_server,
+        restart_redis,
+        stall_redis,
+        flush_scripts,
+        drop_redis_clients,
+        cut_wires,
+    ]
+
+
+class Traffic:
+    def __init__(self):
+        self.rng, self.sent, self.clock = random.Random(SEED), {}, Counter()
+        self.acknowledged = {}
+
+    def observation(self, session):
+        """Times rise as they are drawn, so racing writers make some of them late."""
+        self.clock[session] += 1
+        label = f"{session}/{self.clock[session]}"
+        self.sent[label] = {
+            "t": float(self.clock[session]),
+            "y": [self.rng.gauss(0, 1)],
+            "id": label,
+        }
+        return self.sent[label]
+
+    def acknowledge(self, estimate):
+        assert isinstance(estimate, Estimate), estimate
+        assert self.acknowledged.setdefault(estimate.id, estimate.seq) == estimate.seq
+
+    async def write(self, client, style):
+        rng = self.rng
+        while len(self.sent) < OBSERVATIONS:
+            session = await client.session(rng.choice(SESSIONS))
+            if style == "single":
+                self.acknowledge(await session.observe(**self.observation(session.id)))
+            elif style == "list":
+                batch = [self.observation(session.id) for _ in range(rng.randint(2, 20))]
+                list(map(self.acknowledge, await session.observe_many(batch)))
+            elif style == "fleet":
+                batch = [{"session": name, **self.observation(name)} for name in SESSIONS]
+                list(map(self.acknowledge, await client.observe_fleet(batch)))
+            else:
+                async with session.stream() as stream:
+                    for _ in range(30):
+                        await stream.send(**self.observation(session.id))
+
+
+async def listen(stream, positions, gaps):
+    async for event in stream:
+        if isinstance(event, Gap) and event.session:
+            assert event.after == positions[event.session]
+            positions[event.session] = event.resumes_at - 1
+            gaps.append(event)
+        elif isinstance(event, Estimate):
+            assert event.seq == positions[event.session] + 1
+            positions[event.session] = event.seq
+
+
+async def drive(redis, services, traffic):
+    wires, loop = [Wire(service.port) for service in services], asyncio.get_running_loop()
+    for wire in wires:
+        await wire.start()
+    clients = [AsyncClient(f"http://127.0.0.1:{wire.port}", retry_for=PATIENCE) for wire in wires]
+
+    def cut_wires():
+        for wire in wires:
+            loop.call_soon_threadsafe(wire.cut)
+
+    faults, injected, gaps = (
+        faults_of(redis, services, cut_wires, random.Random(SEED)),
+        Counter(),
+        [],
+    )
+    order = faults * (1 + OBSERVATIONS // 25_000)
+    random.Random(SEED).shuffle(order)
+    async with AsyncExitStack() as stack, asyncio.TaskGroup() as group:
+        views = [(clients[k % 2].stream("chaos-"), SESSIONS) for k in range(2)]
+        views += [
+            ((await clients[k % 2].session(name)).stream(0), [name])
+            for k, name in enumerate(SESSIONS[:4])
+        ]
+        heard = [dict.fromkeys(names, 0) for _, names in views]
+        for (stream, _), positions in zip(views, heard, strict=True):
+            group.create_task(listen(await stack.enter_async_context(stream), positions, gaps))
+        first = [{"session": name, **traffic.observation(name)} for name in SESSIONS]
+        list(map(traffic.acknowledge, await clients[0].observe_fleet(first)))
+        await until(lambda: all(all(positions.values()) for positions in heard))
+
+        styles = ("single", "list", "fleet", "stream")
+        writers = [group.create_task(traffic.write(c, style)) for c in clients for style in styles]
+        for number, fault in enumerate(order, 1):
+            due = number * OBSERVATIONS / (len(order) + 1)
+            await until(lambda due=due: len(traffic.sent) > due)
+            await asyncio.to_thread(fault)
+            injected[fault.__name__] += 1
+        await asyncio.gather(*writers)
+        await until(
+            lambda: all(seq == traffic.clock[name] for view in heard for name, seq in view.items())
+        )
+        for stream, _ in views:
+            await stream.close()
+    for wire, client in zip(wires, clients, strict=True):
+        await client.close()
+        wire.server.close()
+    print(f"\n{len(traffic.sent):,} observations, {len(gaps)} gaps announced, {dict(injected)}")
+
+
+async def until(condition):
+    async with asyncio.timeout(PATIENCE):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+@pytest.mark.timeout(300 + OBSERVATIONS // 50)
+def test_chaos(tmp_path):
+    (tmp_path / "spec.json").write_text(json.dumps(SPEC))
+    traffic = Traffic()
+    with Redis(tmp_path / "redis") as redis:
+        flags = "--redis-url", redis.url, "--warm", tmp_path / "spec.json"
+        with (
+            Service(tmp_path / "a", *flags, "--workers", 2) as a,
+            Service(tmp_path / "b", *flags) as b,
+        ):
+            client = Client(a.url, retry_for=PATIENCE)
+            for name in SESSIONS:
+                client.session(name, SPEC)
+            asyncio.run(drive(redis, (a, b), traffic))
+
+            for name, stored in client.sessions().items():
+                own = [body for label, body in traffic.sent.items() if label.startswith(f"{name}/")]
+                assert stored.seq == len(own)
+                replayed = Track(SPEC).observe_many(own)
+                assert_same_state(stored, replayed[-1])
+                kept = client.session(name).history()
+                for ours, theirs in zip(kept, replayed[-len(kept) :], strict=True):
+                    assert ours.id == theirs.id
+                    assert_same_state(ours, theirs)
+    assert "Traceback" not in a.log() + b.log()

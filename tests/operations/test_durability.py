@@ -1,0 +1,151 @@
+"""The embedded server, restarts, and what is stored."""
+
+import base64
+import json
+import os
+import signal
+import stat
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import pytest
+
+from prokf.store import record
+from prokf_client import Client, ConflictError, ProkfError
+from tests.servers import Service, wait_until
+from tests.specs import readings, walk
+
+FIXTURE = json.loads(Path(__file__).with_name("format_1.json").read_text())
+"""Written by the first release. Later releases must open it, so it never changes."""
+
+
+def test_kill_9_loses_nothing(tmp_path):
+    data_dir = tmp_path / ("a folder with spaces and a path too long for a socket " * 2)
+    with Service(tmp_path, "--data-dir", data_dir, "--workers", 2) as service:
+        session = Client(service.url, retry_for=60).session("level", walk())
+        session.observe_many(readings((1, 1), (2, 5)))
+        assert stat.S_IMODE((data_dir / "valkey").stat().st_mode) == 0o700
+        service.kill()
+        service.start()
+        estimate = session.observe(3, t=3)
+        assert (estimate.mean[0], estimate.cov[0][0]) == pytest.approx(
+            (3.142857, 0.619048), abs=1e-6
+        )
+
+        second = Service(tmp_path / "second", "--data-dir", data_dir)
+        refused = subprocess.run(second.command, capture_output=True, text=True)
+        assert (refused.returncode, "another prokf" in refused.stderr) == (2, True)
+
+
+def test_valkey_is_restarted_and_sigterm_drains(tmp_path):
+    with Service(tmp_path) as service:
+        session = Client(service.url, retry_for=30).session("level", walk())
+        session.observe(1, t=1)
+        os.kill(service.redis.info()["process_id"], signal.SIGKILL)
+        assert session.observe(5, t=2).seq == 2
+        valkey, acknowledged = service.redis.info()["process_id"], [2]
+
+        def write_until_refused():
+            hasty = Client(service.url, retry_for=0).session("level")
+            with pytest.raises(ProkfError):
+                while True:
+                    acknowledged.append(hasty.observe_many([{"y": 1}] * 300)[-1].seq)
+
+        with ThreadPoolExecutor() as pool:
+            writers = [pool.submit(write_until_refused) for _ in range(3)]
+            wait_until(lambda: len(acknowledged) > 6)
+            service.stop()
+            [writer.result() for writer in writers]
+        assert service.process.returncode == 0
+        with pytest.raises(ProcessLookupError):
+            os.kill(valkey, 0)
+        service.start()
+        assert session.read().estimate.seq == max(acknowledged)
+    assert all(json.loads(line)["event"] for line in service.log().splitlines())
+
+
+@pytest.mark.parametrize("stored", FIXTURE, ids=lambda stored: stored["method"])
+def test_format_1_opens_whole(server, client, name, stored):
+    keys = {part: f"prokf:{{{name}}}:{part}" for part in ("spec", "ids", "log")}
+    server.redis.set(keys["spec"], stored["spec"])
+    server.redis.set(keys["ids"], base64.b64decode(stored["ids"]))
+    server.redis.rpush(keys["log"], *map(base64.b64decode, stored["log"]))
+    session = client.session(name)
+    assert session.export() == stored["export"] | {"session": name}
+    assert (
+        client.import_session(stored["export"], f"{name}-copy").export()["entries"]
+        == stored["export"]["entries"]
+    )
+    assert session.observe([50, 0], 1, id="at-1").status == "duplicate"
+    assert session.observe([50, 4e-4], 4).mean == pytest.approx(stored["mean_after_a_late_reading"])
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda r, log, spec: r.lset(log, -1, r.lindex(log, -1)[:-9] + bytes(9)), "damaged"),
+        (lambda r, log, spec: r.lset(log, -1, b"\x02" + r.lindex(log, -1)[1:]), "newer prokf"),
+        (lambda r, log, spec: r.set(log, "a string"), "damaged"),
+        (lambda r, log, spec: r.delete(spec), "damaged"),
+        (lambda r, log, spec: r.set(spec, "{"), "damaged"),
+        (lambda r, log, spec: r.set(spec, '{"format": 2, "spec": {}}'), "newer prokf"),
+    ],
+)
+def test_a_damaged_record_fails_alone_and_is_kept(server, client, name, damage, message):
+    broken, sound = (client.session(f"{name}-{kind}", walk()) for kind in ("broken", "sound"))
+    broken.observe(1, t=1)
+    keys = [f"prokf:{{{broken.id}}}:{part}" for part in ("log", "spec")]
+    damage(server.redis, *keys)
+    before = list(map(server.redis.dump, keys))
+    for attempt in (
+        broken.read,
+        broken.history,
+        lambda: broken.observe(1),
+        lambda: client.session(broken.id, walk()),
+    ):
+        with pytest.raises(ConflictError, match=message):
+            attempt()
+    results = client.observe_fleet(
+        [{"session": s.id, "y": 1} for s in (broken, sound)], spec=walk()
+    )
+    assert [result.status for result in results] == [409, "applied"]
+    assert list(map(server.redis.dump, keys)) == before
+    broken.delete()
+    assert list(client.sessions(name)) == [sound.id]
+
+
+def test_a_sessions_keys_share_a_hash_tag_and_its_history_is_bounded(server, client, name):
+    client.session(name, walk(history=10)).observe_many([{"y": 1}] * 50)
+    assert {key.split(b":")[1] for key in server.redis.keys(f"*{name}*")} == {
+        b"{%b}" % name.encode()
+    }
+    assert [
+        record.decode(raw).seq for raw in server.redis.lrange(f"prokf:{{{name}}}:log", 0, -1)
+    ] == list(range(40, 51))
+
+
+def test_export_and_import_commands(server, client, name):
+    for number in range(3):
+        client.session(f"{name}-{number}", walk()).observe(number, t=1)
+    before = client.sessions(name)
+
+    def prokf(*words, text=None):
+        command = [*server.command[:3], *words, "--url", server.url]
+        return subprocess.run(command, input=text, capture_output=True, text=True)
+
+    exported = prokf("export", "--prefix", name).stdout
+    for session in list(before)[1:]:
+        client.session(session).delete()
+    imported = prokf("import", "-", text=exported)
+    assert (imported.returncode, "imported 2 sessions, refused 1" in imported.stderr) == (1, True)
+    assert client.sessions(name) == before
+
+
+def test_metal_falls_back_to_the_cpu_and_says_why(tmp_path):
+    with Service(tmp_path, "--device", "metal") as service:
+        if "falling back" not in service.log():
+            pytest.skip("Metal works here")
+        assert "METAL" in service.log()
+        assert httpx.put(f"{service.url}/v1/sessions/a", json=walk(), timeout=60).status_code == 201

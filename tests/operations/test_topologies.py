@@ -1,0 +1,147 @@
+"""Redis Cluster, Sentinel and TLS, as real processes."""
+
+import json
+import shutil
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+import redis
+from redis.crc import key_slot
+
+from prokf.errors import Invalid
+from prokf.store.address import parse_address
+from prokf_client import Client
+from tests.servers import Redis, Service, free_port, wait_until
+from tests.specs import walk
+
+
+def service_on(folder, url):
+    (folder / "walk.json").write_text(json.dumps(walk()))
+    return Service(folder, "--redis-url", url, "--warm", "walk.json")
+
+
+def test_a_slot_moves_under_load(tmp_path):
+    with ExitStack() as stack:
+        buses = [free_port() for _ in range(3)]
+        flags = "--cluster-enabled", "yes", "--cluster-port"
+        nodes = [stack.enter_context(Redis(tmp_path / str(bus), *flags, bus)) for bus in buses]
+
+        def cluster(node, *words):
+            return node.client.execute_command("CLUSTER", *words)
+
+        for k, node in enumerate(nodes):
+            cluster(node, "ADDSLOTSRANGE", 16384 * k // 3, 16384 * (k + 1) // 3 - 1)
+            cluster(node, "SET-CONFIG-EPOCH", k + 1)
+        for node in nodes[1:]:
+            cluster(node, "MEET", "127.0.0.1", nodes[0].port, buses[0])
+        wait_until(lambda: all(b"state:ok" in cluster(node, "INFO") for node in nodes))
+
+        def move(slot, source, target):
+            source_id, target_id = cluster(source, "MYID"), cluster(target, "MYID")
+            cluster(target, "SETSLOT", slot, "IMPORTING", source_id)
+            cluster(source, "SETSLOT", slot, "MIGRATING", target_id)
+            for key in cluster(source, "GETKEYSINSLOT", slot, 100):
+                source.client.execute_command("MIGRATE", "127.0.0.1", target.port, key, 0, 5000)
+                done.wait(0.1)  # so that requests meet a half-moved session
+            for node in (target, *(node for node in nodes if node is not target)):
+                cluster(node, "SETSLOT", slot, "NODE", target_id)
+
+        # A plain URL is enough: the service finds that it is a cluster.
+        service = stack.enter_context(service_on(tmp_path, nodes[0].url))
+        client, names, done = (
+            Client(service.url, retry_for=30),
+            [f"s{k}" for k in range(12)],
+            threading.Event(),
+        )
+        client.observe_fleet([{"session": name, "y": 1, "t": 0} for name in names], spec=walk())
+
+        def write():
+            rounds = 0
+            while not done.is_set():
+                results = client.observe_fleet({"session": name, "y": 1, "t": 0} for name in names)
+                assert {result.status for result in results} <= {"applied", "duplicate"}
+                rounds += 1
+            return rounds
+
+        with client.session("s0").stream(after=0) as stream, ThreadPoolExecutor() as pool:
+            writers, slot = [pool.submit(write) for _ in range(2)], key_slot(b"s0")
+            home = slot * 3 // 16384
+            try:
+                for hop in range(3):
+                    move(slot, nodes[(home + hop) % 3], nodes[(home + hop + 1) % 3])
+                    done.wait(0.3)
+            finally:
+                done.set()
+            total = 1 + sum(writer.result() for writer in writers)
+            assert [stream.receive(timeout=30).seq for _ in range(total)] == list(
+                range(1, total + 1)
+            )
+        assert {
+            name: estimate.seq for name, estimate in client.sessions().items()
+        } == dict.fromkeys(names, total)
+        assert all(node.client.dbsize() for node in nodes)
+        client.session("s0").delete()
+        nodes[2].kill()
+        wait_until(lambda: not service.is_ready())
+    assert "Traceback" not in service.log()
+
+
+def test_a_sentinel_failover(tmp_path):
+    secured = "--requirepass", "pw", "--masterauth", "pw", "--repl-diskless-sync-delay", 0
+    with ExitStack() as stack:
+        master = stack.enter_context(Redis(tmp_path / "master", *secured))
+        stack.enter_context(
+            Redis(tmp_path / "replica", *secured, "--replicaof", "127.0.0.1", master.port)
+        )
+        admin = redis.Redis("127.0.0.1", master.port, password="pw")
+        wait_until(lambda: admin.info("replication").get("slave0", {}).get("state") == "online")
+        sentinel = Redis(tmp_path / "sentinel")
+        (sentinel.folder / "sentinel.conf").write_text(
+            f"port {sentinel.port}\nbind 127.0.0.1\n"
+            f"sentinel monitor main 127.0.0.1 {master.port} 1\n"
+            "sentinel auth-pass main pw\nsentinel down-after-milliseconds main 1500\n"
+        )
+        sentinel.command[1:] = ["sentinel.conf", "--sentinel"]
+        stack.enter_context(sentinel)
+        url = f"redis+sentinel://:pw@127.0.0.1:{sentinel.port}/main/2"
+        service = stack.enter_context(service_on(tmp_path, url))
+
+        session = Client(service.url, retry_for=90).session("level", walk())
+        with session.stream() as stream:
+            session.observe(1, t=1)
+            session.observe(5, t=2)
+            admin.set("replicated", 1)
+            assert admin.wait(1, 4000) == 1
+            master.kill()
+            assert session.observe(3, t=3).mean == pytest.approx([3.142857])
+            assert [stream.receive(timeout=30).seq for _ in range(3)] == [1, 2, 3]
+
+
+@pytest.mark.skipif(
+    not (shutil.which("openssl") and shutil.which("redis-server")),
+    reason="needs openssl and redis-server",
+)
+def test_tls_with_a_password(tmp_path):
+    cert, key, port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
+    command = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=redis"]
+    command += ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", cert]
+    subprocess.run(command, check=True, capture_output=True)
+    flags = ["--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key]
+    flags += ["--tls-auth-clients", "no", "--requirepass", "p@ss/word"]
+    url = f"rediss://:p%40ss%2Fword@127.0.0.1:{port}?ssl_ca_certs={cert}"
+    with Redis(tmp_path / "redis", *flags), service_on(tmp_path, url) as service:
+        session = Client(service.url).session("level", walk())
+        with session.stream() as stream:
+            assert session.observe(1, t=1) == stream.receive(timeout=30)
+
+
+@pytest.mark.parametrize(
+    "url", ["http://:s3cret@h", "redis://:s3cret@h:port", "redis+sentinel://:s3cret@h"]
+)
+def test_a_bad_url_is_not_repeated(url):
+    with pytest.raises(Invalid, match="--redis-url") as refusal:
+        parse_address(url)
+    assert "s3cret" not in str(refusal.value)
