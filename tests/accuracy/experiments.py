@@ -1,0 +1,155 @@
+"""Each experiment as a list of tasks for a pool of processes, and the tables that they make."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from prokf.engine import runtime
+from prokf.filters import METHODS
+from tests.accuracy import plots, recordings, scenarios, scoring
+from tests.pages import markdown_table, replace_section
+
+PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
+IMAGES = PAGE.parent / "images"
+SEED = 2026
+"""`auto` was designed on seed 0."""
+RUNS, STEPS = 500, 1000
+LORENZ_STEPS, LORENZ_TUNING_STEPS = 20_000, 800
+COMPARED = ("kf", "pro", "auto")
+AIS_NOISES = (1e-6, 1e-4, 1e-2, 1, 100)
+PHONE_NOISES = (1e-4, 1e-2, 1, 100)
+
+
+def _described(parameters):
+    return ", ".join(f"{name} = {value:.3g}" for name, value in parameters.items())
+
+
+def track(method, name):
+    runs = scenarios.tracking(name, RUNS, STEPS, SEED)
+    parameters = scoring.tuned(runs, method)
+    scores = scoring.run(runs, method, parameters)
+    smoothed = (
+        f"{scoring.run(runs, method, smooth=True).error():,.0f}" if method in COMPARED else ""
+    )
+    log_score = f"{np.median(scores.log_score.mean(1)):.2f}"
+    row = [f"{scores.error():,.0f}", log_score, f"{scores.coverage(2):.1%}", smoothed]
+    return [*row, _described(parameters)], scores.squared_error.sum(1)
+
+
+def lorenz96(method):
+    runs, _ = scenarios.lorenz96(LORENZ_STEPS, SEED)
+    start = slice(None), slice(LORENZ_TUNING_STEPS)
+    parameters = scoring.tuned(
+        runs._replace(truth=runs.truth[start], readings=runs.readings[start]), method, 15
+    )
+    scores = scoring.run(runs, method, parameters)
+    error = np.sqrt(scores.squared_error[0])
+    row = [
+        f"{error.mean():.2f}",
+        f"{np.median(scores.log_score):,.0f}",
+        f"{scores.coverage(60):.1%}",
+    ]
+    return [*row, _described(parameters)], error
+
+
+def recorded(method, data):
+    ships = recordings.ships(data)
+    # `auto` was designed on the other half of the ships.
+    held_out = list(ships.values())[1::2]
+    errors = [recordings.one_step_errors(held_out, method, noise) for noise in AIS_NOISES]
+    throws = [
+        recordings.throw_of_the_bad_fix(ships[recordings.MOORED], method, q) for q in AIS_NOISES
+    ]
+    return (
+        [f"{np.median(error):.2f} ({error[error < 1e4].mean():.1f})" for error in errors],
+        [f"{throw:,.1f}" for throw in throws],
+        [f"{recordings.phone_error(data, method, noise):.2f}" for noise in PHONE_NOISES],
+    )
+
+
+def write_location():
+    results, rows = {}, []
+    for name in ("outliers", "level shift"):
+        runs = scenarios.location(name, SEED)
+        methods = ("kf", "wolf_imq", "pro", "auto")
+        scores = {
+            method: scoring.run(runs, method, scoring.tuned(runs, method)) for method in methods
+        }
+        results[name] = runs, scores
+        cells = (
+            f"{s.error():.1f} / {s.log_score.mean():.1f} / {s.coverage(1):.0%}"
+            for s in scores.values()
+        )
+        rows.append([name, *cells])
+    replace_section(PAGE, "location", markdown_table(["", *(f"`{m}`" for m in methods)], rows))
+    plots.location(IMAGES / "location.png", results)
+
+
+def write_tracking(results):
+    columns = ["Error", "Log score", "Coverage", "Smoothed error", "Tuned to"]
+    tables = [
+        markdown_table(
+            [name.capitalize().replace("h = i", "H = I"), *columns],
+            [[f"`{m}`", *results[track, m, name][0]] for m in METHODS],
+        )
+        for name in scenarios.TRACKING
+    ]
+    replace_section(PAGE, "tracking", "\n\n".join(tables))
+    errors = {name: {m: results[track, m, name][1] for m in METHODS} for name in scenarios.TRACKING}
+    plots.tracking(IMAGES / "tracking.png", errors)
+
+
+def write_lorenz96(results):
+    columns = ["", "Mean ‖error‖", "Log score", "Coverage", "Tuned to"]
+    rows = [[f"`{method}`", *results[lorenz96, method][0]] for method in METHODS]
+    replace_section(PAGE, "lorenz96", markdown_table(columns, rows))
+    errors = {method: results[lorenz96, method][1] for method in METHODS}
+    plots.lorenz96(IMAGES / "lorenz96.png", errors, scenarios.lorenz96(LORENZ_STEPS, SEED)[1])
+
+
+def write_recordings(results, data):
+    titles = {
+        "AIS: median (mean) one-step error, m": AIS_NOISES,
+        "AIS: the bad fix moves the ship, m": AIS_NOISES,
+        f"Phone: RMS error, m (raw: {recordings.phone_error(data, None, 0):.2f})": PHONE_NOISES,
+    }
+    tables = [
+        markdown_table(
+            [title, *(f"noise {noise:g}" for noise in noises)],
+            [[f"`{method}`", *results[recorded, method, data][index]] for method in COMPARED],
+        )
+        for index, (title, noises) in enumerate(titles.items())
+    ]
+    replace_section(PAGE, "recordings", "\n\n".join(tables))
+
+
+def run(sections, data):
+    if "recordings" in sections and not data.is_dir():
+        print("PROKF_DATA names no folder of recordings, so their tables stay as they are")
+        sections = [section for section in sections if section != "recordings"]
+    slowest_first = sorted(METHODS, key=lambda m: m not in ("auto", "inverse_wishart", "bernoulli"))
+    work = {
+        "lorenz96": [(lorenz96, method) for method in slowest_first],
+        "tracking": [
+            (track, method, name) for method in slowest_first for name in scenarios.TRACKING
+        ],
+        "recordings": [(recorded, method, data) for method in COMPARED],
+    }
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, runtime.configure, (None,)) as pool:
+        tasks = {
+            pool.submit(*task): task for name in work if name in sections for task in work[name]
+        }
+        finished = tqdm(as_completed(tasks), "experiments", len(tasks))
+        results = {tasks[future]: future.result() for future in finished}
+    writers = {
+        "location": write_location,
+        "tracking": lambda: write_tracking(results),
+        "lorenz96": lambda: write_lorenz96(results),
+        "recordings": lambda: write_recordings(results, data),
+    }
+    for section in sections:
+        writers[section]()

@@ -1,0 +1,29 @@
+"""`make bench`. Run it on a machine that is doing nothing else."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from prokf.engine import runtime
+from tests.load import kernels, memory, service
+
+SECTIONS = ("kernels", "service", "memory")
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+parser.add_argument("--brief", action="store_true", help="only check that everything runs")
+parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+arguments = parser.parse_args()
+
+runtime.configure(None)
+with tempfile.TemporaryDirectory(dir="/tmp") as name:
+    runs = {
+        "kernels": lambda: kernels.run(arguments.brief),
+        "service": lambda: service.run(Path(name), arguments.brief, arguments.write),
+        "memory": lambda: memory.run(Path(name), arguments.brief),
+    }
+    for section in arguments.only:
+        print(f"\n{section}", flush=True)
+        report = runs[section]()
+        if arguments.write:
+            report.write(section)
