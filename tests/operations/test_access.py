@@ -131,6 +131,7 @@ def test_size_limits(guarded, writer):
     path = "/v1/sessions/level/observations"
     assert_refused(writer.post(path, content=" " * 20_001), 413, "20000")
     assert_refused(writer.post(path, content=iter([b" " * 9000] * 3)), 413, "20000")
+    assert_refused(writer.post(path, content="[" + "[]," * 6000 + "0]"), 413, "lists")
     assert_refused(writer.post(path, json=[{"y": [1]}] * 101), 413, "100")
     for axes, what in ((4, "states"), (3, "components")):
         spec = walk(motion={"type": "random_walk", "axes": axes, "noise": 1}, initial=None)

@@ -20,23 +20,26 @@ from prokf.store.keys import check_id
 from prokf.store.record import Kind
 
 OBSERVE = int(Kind.OBSERVE)
-BYTES_PER_CONTAINER = 16
-"""A parsed list or object takes about 100 bytes, so their number is limited too."""
+BYTES_PER_PART = 24
+"""Parsed, a list, an object or a key takes hundreds of bytes, so their number is limited too."""
+LONGEST_REPARSED = 2**21
 
 
 def parse_json(body: bytes, limits: Limits) -> Any:
     containers = body.count(b"[") + body.count(b"{")
-    if containers > limits.nesting:
-        if containers > (most := limits.body_bytes // BYTES_PER_CONTAINER + 1000):
-            raise TooLarge(f"body: got {containers} lists and objects, the limit is {most}")
-        if (depth := _depth(body)) > limits.nesting:
-            raise Invalid(f"body: got nesting {depth} deep, the limit is {limits.nesting}")
+    parts, most = containers + body.count(b":"), limits.body_bytes // BYTES_PER_PART + 5000
+    if parts > most:
+        raise TooLarge(f"body: got about {parts} lists, objects and keys, the limit is {most}")
+    if containers > limits.nesting and (depth := _depth(body)) > limits.nesting:
+        raise Invalid(f"body: got nesting {depth} deep, the limit is {limits.nesting}")
     try:
         return orjson.loads(body)
     except orjson.JSONDecodeError as error:
         why = f"body: expected JSON, but {error.msg} at character {error.pos}"
+    if len(body) > LONGEST_REPARSED:
+        raise Refusal(why)
     try:
-        # This parser lets NaN and 1e999 through, so that validation can say where they are.
+        # This slower parser lets NaN and 1e999 through, so that validation can say where they are.
         value = json.loads(body)
         json.dumps(value, ensure_ascii=False).encode()
     except (ValueError, RecursionError):

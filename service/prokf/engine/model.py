@@ -21,7 +21,7 @@ from prokf.engine.spec.base import (
 )
 from prokf.engine.spec.sensors import BuiltSensor
 from prokf.engine.spec.session import Initial, Spec
-from prokf.engine.step import row_parts, row_size
+from prokf.engine.step import LARGEST_STORED, row_parts, row_size
 from prokf.errors import Invalid, Refusal
 from prokf.filters.methods import METHODS, Method
 from prokf.limits import Limits
@@ -138,7 +138,11 @@ class Model:
         reading: LinearReading | None = sensor.first_reading(numbers, y, noise)
         if reading is None:
             return None
-        return self._state(*first_estimate(self.layout, reading), place)
+        with np.errstate(all="ignore"):
+            mean, cov = first_estimate(self.layout, reading)
+        return (
+            self._state(mean, cov, place) if (np.abs([mean, *cov]) < LARGEST_STORED).all() else None
+        )
 
     def _can_start(self, index: int) -> bool:
         sensor, _, noise = self.sensors[index]

@@ -23,6 +23,8 @@ from prokf.models import frames
 from prokf.models.geodesy import Chart, speed_and_course
 
 HEADER_SIZE = 4
+LARGEST_STORED = 1e150
+"""Squares must stay finite as well, or the next step could never succeed."""
 CONVERGED, UNCONVERGED, NOT_FINITE = 0.0, 1.0, 2.0
 
 
@@ -203,7 +205,6 @@ def pack(shape: Shape, work: Work, geo: Array) -> Array:
     scale = method.noise_scale(state) if method.noise_scale else jnp.ones(())
     scores = jnp.stack([info.nis, info.log_likelihood])
     result = jnp.concatenate([shape.pack_state(stored, scale), scores])
-    # Squares must stay finite as well, or the next step could never succeed.
-    sound = (jnp.abs(result) < 1e150).all()
+    sound = (jnp.abs(result) < LARGEST_STORED).all()
     verdict = jnp.where(sound, jnp.where(info.converged, CONVERGED, UNCONVERGED), NOT_FINITE)
     return jnp.concatenate([result, info.innovation, verdict[None]])

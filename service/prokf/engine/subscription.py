@@ -125,7 +125,7 @@ class Subscription:
     def _pass_on(self, change: Change) -> list[str]:
         session = change.session
         if not change.entries:
-            return self._gone(session) if session in self._seen else []
+            return self._gone(session)
         try:
             log = change.log()
         except Unreadable:

@@ -12,6 +12,7 @@ from prokf.engine.draft import entries_kept
 from prokf.engine.model import Model, build_model
 from prokf.engine.spec.base import Strict, covariance, validate
 from prokf.engine.spec.requests import ObservationId
+from prokf.engine.step import LARGEST_STORED
 from prokf.errors import Invalid, Refusal
 from prokf.limits import Limits
 from prokf.store import record
@@ -152,12 +153,15 @@ def _check_entry(model: Model, entry: Entry, previous: Entry | None) -> None:
     for name, raw, allowed in sizes:
         if len(raw) not in allowed:
             raise Invalid(f"{name}: got {len(raw) // 8} numbers, expected {allowed[0] // 8}")
+    if operation.noise:
+        noise = np.frombuffer(operation.noise).reshape(math.isqrt(len(operation.noise) // 8), -1)
+        covariance(np.nan_to_num(noise, nan=-1).tolist(), len(noise), "noise", definite=True)
     scores = np.frombuffer(point.scores)
     if scores.size and (np.isnan(scores[:2]).any() or np.isnan(scores[2:]).all()):
         raise Invalid("scores: got null, expected numbers")
     size = model.layout.size
     for state in map(np.frombuffer, states):
-        if not (np.abs(state[: model.shape.reported_size]) < 1e150).all():
+        if not (np.abs(state[: model.shape.reported_size]) < LARGEST_STORED).all():
             raise Invalid("state: got null or a huge number, expected a mean and a covariance")
         cov = state[size + record.triangle_index(size)]
         # The slack is for a singular covariance that rounding has left just below zero.

@@ -20,6 +20,9 @@ from prokf.limits import LARGEST_STATE
 
 T = TypeVar("T")
 
+MOST_ERRORS = 20_000
+"""Listing more would take far more memory than the body that caused them."""
+
 STRICT = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
@@ -62,6 +65,8 @@ def validate(schema: TypeAdapter[T], value: Any) -> T:
     try:
         return schema.validate_python(value)
     except ValidationError as failure:
+        if failure.error_count() > MOST_ERRORS:
+            raise Invalid(f"body: got {failure.error_count()} wrong or unknown fields") from None
         errors = failure.errors(include_url=False)
     # A misspelt key is also a missing one, and the misspelling is the better clue.
     error = next((error for error in errors if error["type"] == "extra_forbidden"), errors[0])
