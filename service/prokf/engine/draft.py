@@ -60,6 +60,42 @@ def first_entry(model: Model) -> Entry:
     return Entry(0, token, nonce, APPLIED, model.traits, size, math.inf, start, model.origin)
 
 
+def next_nonce() -> bytes:
+    return next(_nonces).to_bytes(8)
+
+
+def next_entry(
+    head: Entry,
+    nonce: bytes,
+    operation: Operation,
+    point: Point,
+    held: float,
+    rewind: Rewind | None = None,
+) -> Entry:
+    seq, token, _, _, traits, size, _, _, _, _ = head
+    status = APPLIED
+    if operation.t < point.t:
+        status = LATE
+    elif not point.scores and all_missing(operation.y):
+        status = MISSING
+    return make(
+        Entry, (seq + 1, token, nonce, status, traits, size, held, operation, point, rewind)
+    )
+
+
+def commit_of(
+    session: str,
+    model: Model,
+    last: bytes | None,
+    entries: bytes,
+    ids: bytes,
+    check_ids: bool,
+    limits: Limits,
+) -> Commit:
+    keep, spec = entries_kept(model, limits), b"" if last else wrap_spec(model.spec_json)
+    return make(Commit, (session, last or b"", entries, ids, check_ids, keep, model.ttl, spec))
+
+
 class Draft:
     def __init__(
         self, model: Model, last: bytes | None, limits: Limits, past: Past | None = None
@@ -70,9 +106,9 @@ class Draft:
         self.entries = [self.head] if last is None else []
         if last is None:
             self._past = Past([], b"", is_whole=True)
-        elif len(self.head.point.state) != len(model.origin.state):
+        elif not model.fits(self.head.point):
             raise record.unreadable()
-        self._nonce = self.head.nonce if last is None else next(_nonces).to_bytes(8)
+        self._nonce = self.head.nonce if last is None else next_nonce()
         self._by_id: dict[str, Entry | None] = {}
         self._replayed = 0
 
@@ -128,14 +164,7 @@ class Draft:
     def _add(
         self, operation: Operation, point: Point, held: float, rewind: Rewind | None = None
     ) -> Entry:
-        seq, token, _, _, traits, size, _, _, _, _ = self.head
-        status = APPLIED
-        if operation.t < point.t:
-            status = LATE
-        elif not point.scores and operation.y and all_missing(operation.y):
-            status = MISSING
-        fields = seq + 1, token, self._nonce, status, traits, size, held, operation, point, rewind
-        entry = make(Entry, fields)
+        entry = next_entry(self.head, self._nonce, operation, point, held, rewind)
         self.head = entry
         self.entries.append(entry)
         if operation.id:
@@ -183,12 +212,7 @@ class Draft:
     def commit(self, session: str) -> tuple[Commit, bytes | None]:
         """The commit, and the session's last entry if it goes through."""
         encoded = list(map(record.encode, self.entries))
-        model, last, ids = self.model, self._last, b""
-        if self._by_id:
-            ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
-        expected, spec = last or b"", b"" if last else wrap_spec(model.spec_json)
-        keep, check_ids = entries_kept(model, self._limits), self._past is None
-        commit = make(
-            Commit, (session, expected, b"".join(encoded), ids, check_ids, keep, model.ttl, spec)
-        )
+        ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
+        joined, check_ids = b"".join(encoded), self._past is None
+        commit = commit_of(session, self.model, self._last, joined, ids, check_ids, self._limits)
         return commit, encoded[-1] if encoded else self._last

@@ -23,6 +23,13 @@ class Job:
         self.session, self.requests = session, requests
         self.conflicts, self.is_charged = 0, False
 
+    def charge(self, size: int) -> bool:
+        """Count `size` stored bytes against its order, once. False if that is too much."""
+        if not self.is_charged and size <= self.order.bytes_left:
+            self.order.bytes_left -= size
+            self.is_charged = True
+        return self.is_charged
+
 
 class Order:
     """The jobs of one HTTP request or websocket message."""

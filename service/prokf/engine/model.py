@@ -144,6 +144,9 @@ class Model:
             self._state(mean, cov, place) if (np.abs([mean, *cov]) < LARGEST_STORED).all() else None
         )
 
+    def fits(self, point: Point) -> bool:
+        return len(point.state) == len(self.origin.state)
+
     def _can_start(self, index: int) -> bool:
         sensor, _, noise = self.sensors[index]
         return self.first_state(index, np.ones(sensor.size), noise) is not None

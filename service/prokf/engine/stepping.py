@@ -60,20 +60,33 @@ def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Step
         for operation in chunk:
             rows.append(make_row(model, point, operation, since, bool(rows)))
             since = operation.t
-        for index, output in enumerate((yield model.shape, rows)):
-            _, t, _, y, _, _, _ = chunk[index]
-            verdict = output[-8:]
-            if verdict == _NOT_FINITE:
+        for operation, output in zip(chunk, (yield model.shape, rows), strict=True):
+            after = read_output(output, operation, state_end)
+            if after is None:
                 raise Invalid(
-                    f"the step from t = {point.t} to t = {t} gave a number that is not finite: "
-                    "the model is undefined there, diverges or cannot be integrated so far",
+                    f"the step from t = {point.t} to t = {operation.t} gave a number that is not "
+                    "finite: the model is undefined there, diverges or cannot be integrated so far",
                     item=len(points),
                 )
-            is_scored = y and not (_MISSING in y and all_missing(y))
-            scores = output[state_end : state_end + 16 + len(y)] if is_scored else b""
-            point = make(Point, (t, True, output[:state_end], scores, verdict != _UNCONVERGED))
+            point = after
             points.append(point)
     return points
+
+
+def read_output(output: bytes, operation: Operation, state_end: int) -> Point | None:
+    """None if the step was not finite."""
+    verdict, y = output[-8:], operation.y
+    if verdict == _NOT_FINITE:
+        return None
+    is_scored = y and not (_MISSING in y and all_missing(y))
+    scores = output[state_end : state_end + 16 + len(y)] if is_scored else b""
+    return make(Point, (operation.t, True, output[:state_end], scores, verdict != _UNCONVERGED))
+
+
+def call_kernel(kernel: Kernel, rows: list[bytes]) -> list[bytes]:
+    table = kernel(np.frombuffer(b"".join(rows)).reshape(len(rows), -1))
+    flat, width = table.tobytes(), 8 * table.shape[1]
+    return [flat[at : at + width] for at in range(0, len(flat), width)]
 
 
 def start(model: Model, point: Point, operation: Operation, index: int) -> Point:
@@ -109,9 +122,7 @@ def run_together(tasks: Sequence[Steps[Any]], kernel_for: Callable[[Shape], Kern
         sending = []
         for shape, requests in wanted.items():
             all_rows = [row for _, rows in requests for row in rows]
-            table = kernel_for(shape)(np.frombuffer(b"".join(all_rows)).reshape(len(all_rows), -1))
-            flat, width, first = table.tobytes(), 8 * table.shape[1], 0
-            outputs = [flat[at : at + width] for at in range(0, len(flat), width)]
+            outputs, first = call_kernel(kernel_for(shape), all_rows), 0
             for index, rows in requests:
                 sending.append((index, outputs[first : first + len(rows)]))
                 first += len(rows)

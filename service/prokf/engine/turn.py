@@ -12,6 +12,7 @@ from prokf.engine.model import Model
 from prokf.engine.stepping import Steps
 from prokf.errors import Refusal, TooLarge
 from prokf.limits import Limits
+from prokf.store.record import Entry
 from prokf.store.sessions import EVERYTHING, Commit, Stored
 
 DEPTHS = (1, 512, EVERYTHING)
@@ -20,7 +21,7 @@ DEPTHS = (1, 512, EVERYTHING)
 
 class Turn:
     __slots__ = (
-        "draft",
+        "entries",
         "is_over",
         "jobs",
         "last",
@@ -31,7 +32,7 @@ class Turn:
         "stored",
     )
     model: Model
-    draft: Draft
+    entries: list[Entry]
 
     def __init__(self, session: str, jobs: list[Job], level: int = 0) -> None:
         self.session, self.jobs, self.level, self.is_over = session, jobs, level, False
@@ -44,7 +45,7 @@ class Turn:
         past, stored = None, self.stored
         if stored is not None:
             past = Past(stored.entries, stored.ids, len(stored.entries) < DEPTHS[self.level])
-        draft = self.draft = Draft(self.model, self.last, limits, past)
+        draft = Draft(self.model, self.last, limits, past)
         jobs = self._affordable(limits.change_bytes)
         if len(jobs) > 1 and all(job.is_charged for job in jobs):
             # All at once if none is refused, which is one kernel call in place of one a job.
@@ -61,6 +62,7 @@ class Turn:
                 self.results.append((yield from draft.take(job.requests)))
             except Refusal as refusal:
                 self.results.append(refusal.with_traceback(None))
+        self.entries = draft.entries
         return draft.commit(self.session)
 
     def _affordable(self, max_bytes: int) -> list[Job]:
@@ -71,9 +73,7 @@ class Turn:
             total += size
             if count and total > max_bytes:
                 return self.jobs[:count]
-            if not job.is_charged and size <= job.order.bytes_left:
-                job.order.bytes_left -= size
-                job.is_charged = True
+            job.charge(size)
         return self.jobs
 
 
@@ -81,7 +81,7 @@ def measure(committed: list[Turn]) -> None:
     now = time.monotonic()
     steps: dict[str, int] = {}
     for turn in committed:
-        method, entries = turn.model.shape.method, turn.draft.entries
+        method, entries = turn.model.shape.method, turn.entries
         steps[method] = steps.get(method, 0) + len(entries) - (turn.last is None)
         for entry in entries:
             if is_surprising(entry.point.scores):
