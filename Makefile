@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: install run demo test lint bench experiments chaos constraints
+
+install: .venv/installed
+
+run: install
+	$(BIN)/prokf serve
+
+demo: install
+	$(BIN)/prokf demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: .venv/installed-dev .venv/installed-bench
+	$(BIN)/python -m tests.load --write
+
+experiments: .venv/installed-dev
+	$(BIN)/python -m tests.accuracy
+
+chaos: .venv/installed-dev
+	PROKF_CHAOS=100000 $(BIN)/pytest -s tests/operations/test_chaos.py
+
+# Needs uv. One set of versions serves every supported Python.
+constraints:
+	uv pip compile pyproject.toml --quiet --extra dev --extra bench --universal --python-version 3.11 \
+		--fork-strategy fewest --no-emit-package tfp-nightly --no-header --no-annotate --output-file constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "prokf needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/installed-%: .venv/installed
+	$(INSTALL) '.[$*]'
+	@touch $@
