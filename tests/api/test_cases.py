@@ -21,6 +21,15 @@ def test_exact_vectors(client, case):
     assert_close(estimate.mean, estimate.cov, *expected)
 
 
+def test_exact_vectors_in_one_batch(client):
+    specs = (static("pro", *(case[key] for key in ("mean", "cov", "H", "R"))) for case in VECTORS)
+    names = [client.session(spec=spec).id for spec in specs]
+    batch = [{"session": name, "y": case["y"]} for name, case in zip(names, VECTORS, strict=True)]
+    for estimate, case in zip(client.observe_fleet(batch), VECTORS, strict=True):
+        expected = case["posterior_mean"], np.array(case["posterior_cov"])
+        assert_close(estimate.mean, estimate.cov, *expected)
+
+
 @every_method
 def test_irregular_steps(client, method):
     split, whole = (client.session(spec=cruise(method)) for _ in range(2))

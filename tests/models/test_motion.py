@@ -70,7 +70,7 @@ RADAR = {
 @pytest.mark.parametrize("method", ["ekf", "pro"])
 def test_a_target_on_the_radar_itself(method):
     spec = RADAR | {"method": method, "initial": {"mean": [5, 5, 0, 0], "cov": 100}}
-    assert Track(spec).observe([0, 0, 0], 0).mean == [5, 5, 0, 0]
+    assert Track(spec).observe([0, 0, 0], 0).mean == (5, 5, 0, 0)
     assert Track(spec).observe([3, np.pi / 2, 0], 0).mean[:2] == pytest.approx([5, 8], abs=0.2)
 
 

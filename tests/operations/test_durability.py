@@ -79,7 +79,9 @@ def test_format_1_opens_whole(server, client, name, stored):
         == stored["export"]["entries"]
     )
     assert session.observe([50, 0], 1, id="at-1").status == "duplicate"
-    assert session.observe([50, 4e-4], 4).mean == pytest.approx(stored["mean_after_a_late_reading"])
+    # Float64 resolves a place on Earth to 1e-9 m, and processors round differently.
+    expected = pytest.approx(stored["mean_after_a_late_reading"], rel=1e-6, abs=1e-8)
+    assert session.observe([50, 4e-4], 4).mean == expected
 
 
 @pytest.mark.parametrize(
