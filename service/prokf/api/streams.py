@@ -172,10 +172,10 @@ class _Conversation:
             self._unanswered -= size
             self._progress.set()
             for job in jobs:
-                if refusal := messages.refusal_of(job, isinstance(body, list)):
-                    self._refuse(refusal, job.requests[0][1] if body is None else body)
-                elif isinstance(job.result, list):
+                if isinstance(job.result, list):
                     self._acknowledge(job.session, job.result)
+                elif refusal := messages.refusal_of(job, isinstance(body, list)):
+                    self._refuse(refusal, job.requests[0][1] if body is None else body)
 
         if jobs:
             size = sum([len(job.requests) for job in jobs])

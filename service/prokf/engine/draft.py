@@ -51,7 +51,9 @@ class Duplicate(NamedTuple):
 
 def entries_kept(model: Model, limits: Limits) -> int:
     """One more than the history, to replay its oldest step from."""
-    return max(FEWEST_KEPT, min(model.history + 1, limits.history_bytes // model.entry_bytes))
+    wanted, room = model.history + 1, limits.history_bytes // model.entry_bytes
+    kept = wanted if wanted < room else room
+    return kept if kept > FEWEST_KEPT else FEWEST_KEPT
 
 
 def first_entry(model: Model) -> Entry:

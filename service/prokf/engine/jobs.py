@@ -78,6 +78,9 @@ class JobQueue:
     def finish(self, job: Job, result: Result) -> None:
         job.result = result
         self.depth -= len(job.requests)
-        job.order.jobs_left -= 1
-        if not job.order.jobs_left:
-            job.order.on_done()
+        order = job.order
+        order.jobs_left -= 1
+        if not order.jobs_left:
+            order.on_done()
+            # It may refer to the jobs, and a cycle would wait for the garbage collector's pause.
+            del order.on_done

@@ -29,7 +29,7 @@ _UPDATE, _PREDICT_BY = int(Kind.UPDATE), int(Kind.PREDICT_BY)
 
 
 def all_missing(y: bytes) -> bool:
-    return _MISSING in y and not y.replace(_MISSING, b"")
+    return y[:8] == _MISSING and not y.replace(_MISSING, b"")
 
 
 def make_row(
@@ -41,7 +41,7 @@ def make_row(
     # A state with no time yet takes its first operation's, but predicting by dt counts from 0.
     dt = t - since if since != NO_TIME else t if kind == _PREDICT_BY else 0.0
     advance = dt > 0 if model.layout.timed else kind != _UPDATE
-    header = _pack_header(dt, advance, chained, 0 if _MISSING in y and all_missing(y) else number)
+    header = _pack_header(dt, advance, chained, 0 if all_missing(y) else number)
     reading = (y, y_padding, noise or own_noise, noise_padding, u or no_control)
     return b"".join((point.state, model.numbers, header, *reading))
 
@@ -78,7 +78,7 @@ def read_output(output: bytes, operation: Operation, state_end: int) -> Point | 
     verdict, y = output[-8:], operation.y
     if verdict == _NOT_FINITE:
         return None
-    is_scored = y and not (_MISSING in y and all_missing(y))
+    is_scored = y and not all_missing(y)
     scores = output[state_end : state_end + 16 + len(y)] if is_scored else b""
     return make(Point, (operation.t, True, output[:state_end], scores, verdict != _UNCONVERGED))
 

@@ -32,7 +32,7 @@ class Change:
         self._messages: dict[bool, list[str]] = {}
 
     def log(self) -> list[Entry]:
-        self._log = self._log or list(map(record.decode, record.split(self.entries)))
+        self._log = self._log or record.decode_joined(self.entries)
         return self._log
 
     def messages(self, with_cov: bool) -> list[str]:
@@ -46,7 +46,7 @@ def _text(message: object) -> str:
 
 
 def _render(session: str, entries: Iterable[Entry], with_cov: bool) -> list[str]:
-    return [_text(describe(session, entry, with_cov)) for entry in entries]
+    return [orjson.dumps(describe(session, entry, with_cov)).decode() for entry in entries]
 
 
 class Subscription:
@@ -132,15 +132,19 @@ class Subscription:
             self._behind[session] = None
             return []
         first = log[0]
-        token, seq = self._seen.get(session) or (first.token, max(first.seq - 1, 0))
-        if session not in self._seen and (dropped := self._first_dropped.pop(session, None)):
-            seq = min(seq, max(dropped[1] - 1, 0))
-            self._seen[session] = token, seq
+        token, seq = self._seen.get(session) or self._meet(session, first)
         if token != first.token or first.seq > seq + 1:
             self._behind[session] = None
             return []
-        self._seen[session] = token, max(seq, log[-1].seq)
+        if log[-1].seq > seq:
+            self._seen[session] = token, log[-1].seq
         return change.messages(self.with_cov)[seq + 1 - first.seq :]
+
+    def _meet(self, session: str, first: Entry) -> tuple[bytes, int]:
+        """Start following a session, from its first change that was heard or dropped."""
+        _, dropped = self._first_dropped.pop(session, (b"", first.seq))
+        self._seen[session] = position = first.token, max(min(first.seq, dropped) - 1, 0)
+        return position
 
     def _gone(self, session: str) -> list[str]:
         self._seen.pop(session, None)

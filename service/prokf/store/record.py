@@ -2,9 +2,9 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -18,7 +18,10 @@ GEO_SIZE = 6
 NO_TIME = -math.inf
 
 # An entry starts with its version: format, seq, the session's token and the commit's nonce.
-_HEADER = struct.Struct("<BQ8s8sIBBBHdddIHIHBHI")
+_FIELDS = struct.Struct("<BQ8s8sIBBBHddd")
+_LENGTHS = struct.Struct("<IHIHBHI")
+_HEADER = struct.Struct(_FIELDS.format + _LENGTHS.format[1:])
+_WHERE_LENGTHS = slice(_FIELDS.size, _HEADER.size)
 _CHECKSUM = struct.Struct("<I")
 _PREFIX = struct.Struct("<BQ8s8xI")
 _REWIND = struct.Struct("<d?I")
@@ -118,26 +121,27 @@ def encode(entry: Entry) -> bytes:
     return packed + _CHECKSUM.pack(crc32(packed))
 
 
+@lru_cache(1024)
+def _reader(lengths: bytes, total: int) -> Callable[[bytes], tuple[Any, ...]]:
+    """Takes apart, in one call, any entry whose parts have these lengths."""
+    sizes = _LENGTHS.unpack(lengths)
+    if sum(sizes) > total - ENTRY_OVERHEAD:
+        raise unreadable()
+    parts = "".join(f"{size}s" for size in (*sizes, total - ENTRY_OVERHEAD - sum(sizes)))
+    return struct.Struct(f"{_FIELDS.format}{_LENGTHS.size}x{parts}{_CHECKSUM.size}x").unpack
+
+
 def decode(raw: bytes) -> Entry:
-    if raw[:1] != b"\x01" or len(raw) < ENTRY_OVERHEAD or crc32(raw) != _SOUND_CHECKSUM:
+    total = len(raw)
+    if total < ENTRY_OVERHEAD or raw[0] != FORMAT or crc32(raw) != _SOUND_CHECKSUM:
         raise unreadable(raw[0] if raw else None)
     (
         _, seq, token, nonce, _, kind, status, flags, size, t, at, held,
-        state_end, y_end, noise_end, u_end, sensor_end, id_end, past_end,
-    ) = _HEADER.unpack_from(raw)  # fmt: skip
-    state_end += _HEADER.size
-    y_end += state_end
-    noise_end += y_end
-    u_end += noise_end
-    sensor_end += u_end
-    id_end += sensor_end
-    past_end += id_end
-    inputs = raw[state_end:y_end], raw[y_end:noise_end], raw[noise_end:u_end]
-    sensor, label = raw[u_end:sensor_end].decode(), raw[sensor_end:id_end].decode()
-    operation = make(Operation, (kind, at, sensor, *inputs, label))
-    state, scores = raw[_HEADER.size : state_end], raw[past_end:-4]
+        state, y, noise, u, sensor, label, past, scores,
+    ) = _reader(raw[_WHERE_LENGTHS], total)(raw)  # fmt: skip
+    operation = make(Operation, (kind, at, sensor.decode(), y, noise, u, label.decode()))
     point = make(Point, (t, flags & STARTED > 0, state, scores, flags & CONVERGED > 0))
-    rewind = _decode_rewind(raw[id_end:past_end]) if past_end > id_end else None
+    rewind = _decode_rewind(past) if past else None
     traits = flags & (GEODETIC | ADAPTS)
     return make(Entry, (seq, token, nonce, status, traits, size, held, operation, point, rewind))
 
@@ -151,6 +155,12 @@ def decode_log(raws: list[bytes]) -> list[Entry]:
     if any((b.seq, b.token) != (a.seq + 1, a.token) for a, b in pairwise(log)):
         raise unreadable()
     return log
+
+
+def decode_joined(joined: bytes) -> list[Entry]:
+    if _PREFIX.unpack_from(joined)[3] == len(joined):
+        return [decode(joined)]
+    return list(map(decode, split(joined)))
 
 
 def _decode_rewind(raw: bytes) -> Rewind:

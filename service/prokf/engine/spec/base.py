@@ -63,7 +63,7 @@ def show(value: Any) -> str:
 
 def validate(schema: TypeAdapter[T], value: Any) -> T:
     try:
-        return schema.validate_python(value)
+        return schema.validator.validate_python(value)
     except ValidationError as failure:
         if failure.error_count() > MOST_ERRORS:
             raise Invalid(f"body: got {failure.error_count()} wrong or unknown fields") from None
