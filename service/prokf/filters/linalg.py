@@ -43,7 +43,12 @@ def sandwich(outer: Array, inner: Array) -> Array:
 
 
 def symmetrize(matrix: Array) -> Array:
-    return 0.5 * (matrix + matrix.T)
+    mean, size = 0.5 * (matrix + matrix.T), len(matrix)
+    if size > SMALL:
+        return mean
+    # The compiler may work out each side again, rounding differently, so both read the upper one.
+    first, last = np.sort(np.indices((size, size)), axis=0)
+    return mean.reshape(-1)[first * size + last]
 
 
 def diagonal(matrix: Array) -> Array:
