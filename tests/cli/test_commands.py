@@ -45,6 +45,16 @@ def test_no_flags_from_standard_input(prokf, monkeypatch):
         assert picture.read(4) == b"\x89PNG"
 
 
+@pytest.mark.parametrize(("degrees", "warns"), [(1e-8, True), (3e-5, False)])
+def test_fixes_that_were_smoothed_already_get_a_warning(prokf, tmp_path, degrees, warns):
+    rng = np.random.default_rng(0)
+    path = 50 + 1e-7 * rng.normal(size=(200, 2)).cumsum(0).cumsum(0)
+    fixes = path + degrees * rng.normal(size=(200, 2))
+    (tmp_path / "walk.csv").write_text("lat,lon\n" + "".join(f"{a},{b}\n" for a, b in fixes))
+    prokf("filter", "walk.csv")
+    assert ("cannot see slow drift" in prokf.err) == warns
+
+
 def test_output_formats(prokf, tmp_path):
     rows = rows_of(prokf("filter", "ships.csv", *GIVEN, "--plot"))
     assert [row["id"] for row in rows] == ["007", "3e3078"] * 2

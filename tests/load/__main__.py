@@ -5,9 +5,10 @@ import tempfile
 from pathlib import Path
 
 from prokf.engine import runtime
-from tests.load import kernels, memory, service
+from tests.load import files, kernels, memory, service
 
-SECTIONS = ("kernels", "service", "memory")
+# Files come first: a child's peak memory counts what its parent held when it started.
+SECTIONS = ("files", "kernels", "service", "memory")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
@@ -18,6 +19,7 @@ arguments = parser.parse_args()
 runtime.configure(None)
 with tempfile.TemporaryDirectory(dir="/tmp") as name:
     runs = {
+        "files": lambda: files.run(Path(name), arguments.brief),
         "kernels": lambda: kernels.run(arguments.brief),
         "service": lambda: service.run(Path(name), arguments.brief, arguments.write),
         "memory": lambda: memory.run(Path(name), arguments.brief),

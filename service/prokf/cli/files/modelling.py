@@ -14,6 +14,9 @@ from prokf.engine.fit import FitResult, fit_tracks
 from prokf.engine.model import Model, build_model
 from prokf.errors import Invalid
 
+FINEST_ORDINARY_FIX = 0.1
+"""Metres. Fixes that scatter less than this are from a survey, or have been smoothed already."""
+
 
 def starting_spec(recording: Recording, options: argparse.Namespace) -> dict[str, Any]:
     runtime.configure(runtime.user_cache_dir())
@@ -77,6 +80,12 @@ def choose_model(recording: Recording, options: argparse.Namespace, note: Note) 
             ", ".join(f"{x:.4g}" for x in np.ravel(v)) for v in (motion["noise"], sensor["std"])
         )
         note(f"noise {noise} and std {std}, {source} (--noise, --std)")
+        is_fitted_place = recording.kind == "place" and options.std is None
+        if is_fitted_place and np.max(sensor["std"]) < FINEST_ORDINARY_FIX:
+            note(
+                "the fixes barely scatter. A fit cannot see slow drift, so if the receiver "
+                "smooths them, the _std columns are too small: give its accuracy as --std"
+            )
     model = build_model(spec)
     note(f"model: {spec['motion']['type']} (--motion), method {model.shape.method} (--method)")
     return model
