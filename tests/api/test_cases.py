@@ -30,6 +30,17 @@ def test_exact_vectors_in_one_batch(client):
         assert_close(estimate.mean, estimate.cov, *expected)
 
 
+def test_a_very_late_reading_leaves_the_history_whole(client):
+    late, prompt = (client.session(spec=walk("pro", history=20)) for _ in range(2))
+    times = [*range(1, 41), 22.5, *range(41, 50), 31.5, 50]
+    for t in times:
+        late.observe(np.sin(t), t)
+    prompt.observe_many({"t": t, "y": np.sin(t)} for t in sorted(times))
+    copy = client.import_session(late.export(), f"{late.id}-copy")
+    for ours, theirs in zip(copy.history(), prompt.history(), strict=True):
+        assert_same_state(ours, theirs)
+
+
 @every_method
 def test_irregular_steps(client, method):
     split, whole = (client.session(spec=cruise(method)) for _ in range(2))

@@ -51,6 +51,33 @@ def test_the_state_is_always_that_of_the_readings_that_count(times, history):
             assert_same_state(track.history()[-1], reply)
 
 
+@settings(max_examples=60)
+@given(st.lists(st.sampled_from([0, 0, 0, 1, 4, 7, 8]), min_size=30, max_size=70), st.booleans())
+def test_late_readings_never_shorten_the_reach_of_a_full_history(delays, as_list):
+    spec = walk("pro", history=8)
+    times = sorted(range(len(delays)), key=lambda t: t + delays[t] * 1.01)
+    track = Track(spec)
+    for end in range(5, len(times) + 1, 5):
+        part = times[end - 5 : end]
+        if as_list:
+            track.observe_many(readings(*((t, np.sin(t)) for t in part)))
+        else:
+            feed(track, part)
+        for ours, theirs in zip(track.history(), in_order(spec, times[:end])[-8:], strict=True):
+            assert_same_state(ours, theirs)
+
+
+def test_entries_kept_for_a_late_reading_are_let_go_and_add_no_reach():
+    track = Track(walk("pro", history=20))
+    feed(track, [*range(1, 41), 22.5, *range(41, 56)])
+    assert len(track.log) > 21
+    with pytest.raises(TooLate) as refusal:
+        track.observe([0], 34.5)
+    assert refusal.value.extensions["earliest"] == 35
+    feed(track, range(56, 62))
+    assert len(track.log) == 21
+
+
 def test_a_sensor_that_is_always_late_stays_within_reach():
     track = Track(walk("pro", history=16))
     times = [t for step in range(4, 150) for t in (step, step - 3.5)]

@@ -9,6 +9,7 @@ import subprocess
 import time
 from collections import Counter
 from contextlib import AsyncExitStack, suppress
+from math import inf
 
 import pytest
 
@@ -21,6 +22,8 @@ OBSERVATIONS = int(os.environ.get("PROKF_CHAOS", 4800))
 SEED = int(os.environ.get("PROKF_CHAOS_SEED", 1))
 SESSIONS = [f"chaos-{number}" for number in range(24)]
 SPEC = cruise("pro", history=1000)
+LEAD = 500 * len(SESSIONS)
+"""How far others may outrun a stalled writer. Past the history, its retry is too late."""
 PATIENCE = 180
 
 
@@ -102,7 +105,7 @@ def faults_of(redis, services, cut_wires, rng):
 class Traffic:
     def __init__(self):
         self.rng, self.sent, self.clock = random.Random(SEED), {}, Counter()
-        self.acknowledged = {}
+        self.acknowledged, self.began = {}, {}
 
     def observation(self, session):
         """Times rise as they are drawn, so racing writers make some of them late."""
@@ -120,21 +123,27 @@ class Traffic:
         assert self.acknowledged.setdefault(estimate.id, estimate.seq) == estimate.seq
 
     async def write(self, client, style):
-        rng = self.rng
+        writer = object()
         while len(self.sent) < OBSERVATIONS:
-            session = await client.session(rng.choice(SESSIONS))
-            if style == "single":
-                self.acknowledge(await session.observe(**self.observation(session.id)))
-            elif style == "list":
-                batch = [self.observation(session.id) for _ in range(rng.randint(2, 20))]
-                list(map(self.acknowledge, await session.observe_many(batch)))
-            elif style == "fleet":
-                batch = [{"session": name, **self.observation(name)} for name in SESSIONS]
-                list(map(self.acknowledge, await client.observe_fleet(batch)))
-            else:
-                async with session.stream() as stream:
-                    for _ in range(30):
-                        await stream.send(**self.observation(session.id))
+            await until(lambda: len(self.sent) - min(self.began.values(), default=inf) < LEAD)
+            self.began[writer] = len(self.sent)
+            await self.write_once(client, style)
+            del self.began[writer]
+
+    async def write_once(self, client, style):
+        session = await client.session(self.rng.choice(SESSIONS))
+        if style == "single":
+            self.acknowledge(await session.observe(**self.observation(session.id)))
+        elif style == "list":
+            batch = [self.observation(session.id) for _ in range(self.rng.randint(2, 20))]
+            list(map(self.acknowledge, await session.observe_many(batch)))
+        elif style == "fleet":
+            batch = [{"session": name, **self.observation(name)} for name in SESSIONS]
+            list(map(self.acknowledge, await client.observe_fleet(batch)))
+        else:
+            async with session.stream() as stream:
+                for _ in range(30):
+                    await stream.send(**self.observation(session.id))
 
 
 async def listen(stream, positions, gaps):

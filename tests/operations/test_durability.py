@@ -28,14 +28,16 @@ def test_kill_9_loses_nothing(tmp_path):
         session.observe_many(readings((1, 1), (2, 5)))
         assert stat.S_IMODE((data_dir / "valkey").stat().st_mode) == 0o700
         service.kill()
-        service.start()
+        service.start(wait=False)
+        # Not readiness, which the old workers may still answer for a moment.
+        wait_until(lambda: service.log().count('"serving"') == 2)
         estimate = session.observe(3, t=3)
         assert (estimate.mean[0], estimate.cov[0][0]) == pytest.approx(
             (3.142857, 0.619048), abs=1e-6
         )
 
         second = Service(tmp_path / "second", "--data-dir", data_dir)
-        refused = subprocess.run(second.command, capture_output=True, text=True)
+        refused = subprocess.run(second.command, capture_output=True, text=True, timeout=60)
         assert (refused.returncode, "another prokf" in refused.stderr) == (2, True)
 
 

@@ -20,6 +20,8 @@ from prokf.store.sessions import Commit, wrap_spec
 
 FEWEST_KEPT = 4
 """Enough to take back a wild timestamp, however short the history."""
+MOST_SPARE = 2
+"""In histories. Enough when every reading may be as late as the history is long."""
 MAX_REPLAYED = 2_000_000
 
 Request = tuple[int, Body]
@@ -49,9 +51,10 @@ class Duplicate(NamedTuple):
     id: str
 
 
-def entries_kept(model: Model, limits: Limits) -> int:
+def entries_kept(model: Model, limits: Limits, spare: int = 0) -> int:
     """One more than the history, to replay its oldest step from."""
-    wanted, room = model.history + 1, limits.history_bytes // model.entry_bytes
+    wanted = spare + (model.history + 1 if model.history >= FEWEST_KEPT else FEWEST_KEPT)
+    room = limits.history_bytes // model.entry_bytes
     kept = wanted if wanted < room else room
     return kept if kept > FEWEST_KEPT else FEWEST_KEPT
 
@@ -74,15 +77,16 @@ def next_entry(
     held: float,
     rewind: Rewind | None = None,
 ) -> Entry:
-    seq, token, _, _, traits, size, _, _, _, _ = head
-    status = APPLIED
+    seq, token, _, _, traits, size, _, _, _, _, spare, until = head
+    seq, status = seq + 1, APPLIED
+    if seq >= until:
+        spare = 0
     if operation.t < point.t:
         status = LATE
     elif not point.scores and all_missing(operation.y):
         status = MISSING
-    return make(
-        Entry, (seq + 1, token, nonce, status, traits, size, held, operation, point, rewind)
-    )
+    fields = seq, token, nonce, status, traits, size, held, operation, point, rewind, spare, until
+    return make(Entry, fields)
 
 
 def commit_of(
@@ -92,9 +96,9 @@ def commit_of(
     entries: bytes,
     ids: bytes,
     check_ids: bool,
-    limits: Limits,
+    keep: int,
 ) -> Commit:
-    keep, spec = entries_kept(model, limits), b"" if last else wrap_spec(model.spec_json)
+    spec = b"" if last else wrap_spec(model.spec_json)
     return make(Commit, (session, last or b"", entries, ids, check_ids, keep, model.ttl, spec))
 
 
@@ -190,18 +194,26 @@ class Draft:
             )
         if self._past is None:
             raise NeedsPast
-        keep = entries_kept(self.model, self._limits)
+        keep, window = self._keep(), entries_kept(self.model, self._limits)
         log = (self._past.entries[-keep:] + self.entries[-keep:])[-keep:]
         self._replayed += len(log) * max(1, self.model.entry_bytes // 256)
         if self._replayed > MAX_REPLAYED and self.entries:
             raise TooLarge("too many readings of this request are out of order: sort it by time")
+        longest = entries_kept(self.model, self._limits, MOST_SPARE * window)
         try:
-            point, rewind, held = yield from Timeline(log).insert(self.model, operation, keep - 2)
+            inserted = yield from Timeline(log).insert(self.model, operation, window, longest)
         except TooLate:
             if self._past.is_whole:
                 raise
             raise NeedsPast from None
-        return self._add(operation, point, held, rewind)
+        # The states that it passed over are stale. For as long as it is in the history, they can
+        # be worked out only from all the operations that it came behind.
+        spare = max(self.head.spare, min(inserted.depth, longest - window))
+        self.head = self.head._replace(spare=spare, spare_until=self.head.seq + 1 + window)
+        return self._add(operation, inserted.point, inserted.held, inserted.rewind)
+
+    def _keep(self) -> int:
+        return entries_kept(self.model, self._limits, self.head.spare)
 
     def _first_answer(self, observation_id: str) -> Entry:
         entry = self._by_id.get(observation_id)
@@ -216,5 +228,5 @@ class Draft:
         encoded = list(map(record.encode, self.entries))
         ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
         joined, check_ids = b"".join(encoded), self._past is None
-        commit = commit_of(session, self.model, self._last, joined, ids, check_ids, self._limits)
+        commit = commit_of(session, self.model, self._last, joined, ids, check_ids, self._keep())
         return commit, encoded[-1] if encoded else self._last

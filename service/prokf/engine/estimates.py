@@ -62,7 +62,7 @@ def describe(session: str, result: Entry | Duplicate, with_cov: bool = True) -> 
     """NaN stands for null, as it does to the JSON encoder."""
     if isinstance(result, Duplicate):
         return describe(session, result.entry, with_cov) | {"status": "duplicate", "id": result.id}
-    seq, _, _, status, traits, size, _, operation, point, rewind = result
+    seq, _, _, status, traits, size, _, operation, point, rewind, _, _ = result
     t, started, raw_state, scores, converged = point
     _, reading_t, sensor, y, _, _, label = operation
     state = _reader(len(raw_state))(raw_state)

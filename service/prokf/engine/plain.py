@@ -7,7 +7,7 @@ sixth of the cost of a fleet request. Anything else, a refusal included, is left
 from collections.abc import Callable
 from typing import Any
 
-from prokf.engine.draft import commit_of, next_entry, next_nonce
+from prokf.engine.draft import commit_of, entries_kept, next_entry, next_nonce
 from prokf.engine.kernel import Kernel
 from prokf.engine.operations import prepare
 from prokf.engine.shape import Shape
@@ -53,8 +53,9 @@ def work_out_plain(
                 turn, entry = turns[index], next_entry(head, nonce, operation, after, head.held)
                 turn.entries, turn.results = [entry], [[entry]]
                 raw, ids = record.encode(entry), operation.id and hash_id(operation.id)
+                keep = entries_kept(turn.model, limits, entry.spare)
                 plans[index] = (
-                    commit_of(turn.session, turn.model, turn.last, raw, ids or b"", True, limits),
+                    commit_of(turn.session, turn.model, turn.last, raw, ids or b"", True, keep),
                     raw,
                 )
     return plans

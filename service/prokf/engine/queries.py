@@ -68,7 +68,8 @@ def history(
     # The oldest entry is only there to replay from, unless it is where the track began.
     is_own = start.operation.kind == Kind.START or start is not timeline.base
     is_own = is_own or len(entries) == 1
-    kept = range(max(len(entries) - model.history - (start.seq == 0), not is_own), len(entries))
+    beyond = len(entries) - model.history
+    kept = range(max(0 if beyond == 1 and start.seq == 0 else beyond, not is_own), len(entries))
     cursor = next((k for k, entry in enumerate(entries) if entry.seq == after), None)
     wanted = [k for k in kept if (entries[k].seq > after if cursor is None else k > cursor)]
     page = [entries[k]._replace(point=points[k], rewind=None) for k in wanted[:limit]]

@@ -10,6 +10,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median
+from typing import NamedTuple
 
 from prokf.engine.model import Model
 from prokf.engine.stepping import Steps, advance
@@ -23,6 +24,16 @@ WILD_IN_THE_END = 100
 """The same, once three readings in a row have come in behind it."""
 SHORTEST_WILD_LEAD = 300.0
 DAY = 86400.0
+
+
+class Inserted(NamedTuple):
+    point: Point
+    """The present state, with the scores of the operation inserted."""
+    rewind: Rewind
+    held: float
+    """The earliest time now set aside."""
+    depth: int
+    """How many entries back the log was last wholly before the changed part."""
 
 
 def own_point(entry: Entry) -> Point:
@@ -39,7 +50,7 @@ def _time(entry: Entry) -> float:
 
 class Timeline:
     def __init__(self, log: Sequence[Entry]) -> None:
-        first = 0
+        self._head, first = log[-1], 0
         for index, entry in enumerate(log):
             toggled = entry.rewind.toggled if entry.rewind else ()
             if entry.operation.kind == Kind.START or any(abs(n) <= log[first].seq for n in toggled):
@@ -89,21 +100,20 @@ class Timeline:
         )
 
     def insert(
-        self, model: Model, operation: Operation, patience: int
-    ) -> Steps[tuple[Point, Rewind, float]]:
-        """Fuse an operation at its own time.
+        self, model: Model, operation: Operation, window: int, longest: int
+    ) -> Steps[Inserted]:
+        """Fuse an operation at its own time, which must lie within the last `window` entries.
 
-        Gives the present state with that operation's scores, how the past changed, and the earliest
-        time now set aside. Strays are set aside at the latest after `patience` late readings.
+        `longest` is the most entries that the log may hold.
         """
         t = operation.t
         position = bisect_right(self.entries, t, key=_time)
-        self._check_reach(t, position)
+        self._check_reach(t, position, window)
         before, after = self.entries[:position], self.entries[position:]
-        strays = after if self._are_strays(after, before, t, patience) else []
+        strays = after if self._are_strays(after, before, t, window, longest) else []
         restored = [entry for entry in self._aside if entry.operation.t <= t and not after]
         to = min([t, *map(_time, restored)])
-        self._check_reach(to, position)
+        self._check_reach(to, position, window)
 
         def is_sound(entry: Entry) -> bool:
             return entry.seq in self._sound and (not restored or entry.operation.t < to)
@@ -121,14 +131,17 @@ class Timeline:
         converged = all(point.converged for point in points)
         toggled = (*(entry.seq for entry in strays), *(-entry.seq for entry in restored))
         still_aside = [entry for entry in self._aside if entry not in restored] + strays
-        return (
+        passed = min(entry.seq for entry in (*after, *restored, self._head))
+        return Inserted(
             points[-1]._replace(scores=own.scores, converged=converged),
             Rewind(to, own.started, own.state, toggled),
             min(map(_time, still_aside), default=math.inf),
+            self._head.seq - passed + 2,
         )
 
-    def _check_reach(self, t: float, position: int) -> None:
-        earliest = self.start_point.t
+    def _check_reach(self, t: float, position: int, window: int) -> None:
+        is_long = len(self.entries) >= window
+        earliest = self.entries[-window].operation.t if is_long else self.start_point.t
         if earliest == NO_TIME and position == 0 and len(self.entries) > MAX_STRAYS:
             # There is room before a session's first reading, but not for a clock that reads 1970.
             first = self.entries[0].operation.t
@@ -139,13 +152,17 @@ class Timeline:
                 earliest=earliest,
             )
 
-    def _are_strays(self, ahead: list[Entry], behind: list[Entry], t: float, patience: int) -> bool:
+    def _are_strays(
+        self, ahead: list[Entry], behind: list[Entry], t: float, window: int, longest: int
+    ) -> bool:
         """Whether the few entries ahead of `t` have wild timestamps, so that `t` is not late."""
         fresh = [entry for entry in ahead if entry.seq not in self._doubted]
         if not ahead or len(fresh) > MAX_STRAYS:
             return False
-        late_in_a_row = self._later[-1].seq - max(entry.seq for entry in ahead) + 1
-        if self._later[-1].seq - min(entry.seq for entry in ahead) + 1 >= patience:
+        late_in_a_row = self._head.seq - max(entry.seq for entry in ahead) + 1
+        since = self._head.seq - min(entry.seq for entry in ahead) + 1
+        # The second test is the last chance, before the log loses them.
+        if since - len(ahead) + 1 >= window or since >= longest - 2:
             return True
         lead = ahead[0].operation.t - t
         previous = behind[-1].operation.t if behind else self.start_point.t

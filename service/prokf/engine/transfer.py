@@ -47,6 +47,8 @@ class ExportedEntry(Strict):
     scores: Numbers
     held: float | None
     rewind: ExportedRewind | None
+    spare: Annotated[int, Field(ge=0, lt=2**31)]
+    spare_until: Seq
 
 
 class Export(Strict):
@@ -83,6 +85,8 @@ def export_session(session: str, model: Model, stored: Stored) -> dict[str, Any]
             "state": _numbers(entry.point.state),
             "scores": _numbers(entry.point.scores),
             "held": entry.held,
+            "spare": entry.spare,
+            "spare_until": entry.spare_until,
             "rewind": entry.rewind
             and entry.rewind._asdict() | {"state": _numbers(entry.rewind.state)},
         }
@@ -106,7 +110,7 @@ def import_session(session: str, document: Any, limits: Limits) -> Commit:
             _check_entry(model, log[-1], log[-2] if index else None)
         except Refusal as refusal:
             raise refusal.within(f"entries[{index}]") from None
-    if len(log) > (keep := entries_kept(model, limits)):
+    if len(log) > (keep := entries_kept(model, limits, log[-1].spare)):
         raise Invalid(f"entries: got {len(log)}, but this server would keep only {keep}")
     entries, ids = b"".join(map(record.encode, log)), bytes.fromhex(export.recent_ids)
     spec = wrap_spec(model.spec_json)
@@ -128,6 +132,8 @@ def _entry(model: Model, given: ExportedEntry, token: bytes, nonce: bytes) -> En
         Operation(Kind[given.kind.upper()], at, given.sensor, *inputs, given.id or ""),
         Point(t, given.started, _raw(given.state), _raw(given.scores), given.converged),
         Rewind(past.to, past.started, _raw(past.state), tuple(past.toggled)) if past else None,
+        given.spare,
+        given.spare_until,
     )
 
 

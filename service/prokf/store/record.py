@@ -18,7 +18,7 @@ GEO_SIZE = 6
 NO_TIME = -math.inf
 
 # An entry starts with its version: format, seq, the session's token and the commit's nonce.
-_FIELDS = struct.Struct("<BQ8s8sIBBBHddd")
+_FIELDS = struct.Struct("<BQ8s8sIBBBHdddIQ")
 _LENGTHS = struct.Struct("<IHIHBHI")
 _HEADER = struct.Struct(_FIELDS.format + _LENGTHS.format[1:])
 _WHERE_LENGTHS = slice(_FIELDS.size, _HEADER.size)
@@ -93,6 +93,10 @@ class Entry(NamedTuple):
     operation: Operation
     point: Point
     rewind: Rewind | None = None
+    spare: int = 0
+    """How many entries older than the history are kept, because late ones reach back to them."""
+    spare_until: int = 0
+    """The seq at which the last of those late entries has left the history."""
 
 
 @cache
@@ -104,7 +108,7 @@ def triangle_index(size: int) -> np.ndarray:
 
 
 def encode(entry: Entry) -> bytes:
-    seq, token, nonce, status, traits, size, held, operation, point, rewind = entry
+    seq, token, nonce, status, traits, size, held, operation, point, rewind, spare, until = entry
     kind, at, sensor_name, y, noise, u, observation_id = operation
     t, started, state, scores, converged = point
     sensor, label, past = sensor_name.encode(), observation_id.encode(), b""
@@ -116,7 +120,8 @@ def encode(entry: Entry) -> bytes:
     flags = traits | started | converged << 1
     packed = _HEADER.pack(
         FORMAT, seq, token, nonce, ENTRY_OVERHEAD + len(body), kind, status, flags, size,
-        t, at, held, len(state), len(y), len(noise), len(u), len(sensor), len(label), len(past),
+        t, at, held, spare, until,
+        len(state), len(y), len(noise), len(u), len(sensor), len(label), len(past),
     ) + body  # fmt: skip
     return packed + _CHECKSUM.pack(crc32(packed))
 
@@ -136,14 +141,15 @@ def decode(raw: bytes) -> Entry:
     if total < ENTRY_OVERHEAD or raw[0] != FORMAT or crc32(raw) != _SOUND_CHECKSUM:
         raise unreadable(raw[0] if raw else None)
     (
-        _, seq, token, nonce, _, kind, status, flags, size, t, at, held,
+        _, seq, token, nonce, _, kind, status, flags, size, t, at, held, spare, until,
         state, y, noise, u, sensor, label, past, scores,
     ) = _reader(raw[_WHERE_LENGTHS], total)(raw)  # fmt: skip
     operation = make(Operation, (kind, at, sensor.decode(), y, noise, u, label.decode()))
     point = make(Point, (t, flags & STARTED > 0, state, scores, flags & CONVERGED > 0))
     rewind = _decode_rewind(past) if past else None
     traits = flags & (GEODETIC | ADAPTS)
-    return make(Entry, (seq, token, nonce, status, traits, size, held, operation, point, rewind))
+    fields = seq, token, nonce, status, traits, size, held, operation, point, rewind, spare, until
+    return make(Entry, fields)
 
 
 _SOUND_CHECKSUM = crc32(bytes(4))
