@@ -27,7 +27,7 @@ class RowLoop:
     """Runs a function over rows in one compiled loop, whose length is an argument.
 
     So a lone step, a batch of sessions and one session's list share one compile and give the same
-    bits. On a CPU this is as fast as vmap, where every row would wait for the slowest solve.
+    bits. On a CPU vmap gains little, since every row would wait for the slowest solve.
     """
 
     def __init__(
