@@ -55,6 +55,7 @@ def entries_kept(model: Model, limits: Limits, spare: int = 0) -> int:
     """One more than the history, to replay its oldest step from."""
     wanted = spare + (model.history + 1 if model.history >= FEWEST_KEPT else FEWEST_KEPT)
     room = limits.history_bytes // model.entry_bytes
+    # Every step comes here, and calls to min and max were 1% of its cost.
     kept = wanted if wanted < room else room
     return kept if kept > FEWEST_KEPT else FEWEST_KEPT
 

@@ -46,7 +46,7 @@ def _text(message: object) -> str:
 
 
 def _render(session: str, entries: Iterable[Entry], with_cov: bool) -> list[str]:
-    return [orjson.dumps(describe(session, entry, with_cov)).decode() for entry in entries]
+    return [_text(describe(session, entry, with_cov)) for entry in entries]
 
 
 class Subscription:

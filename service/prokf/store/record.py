@@ -164,6 +164,7 @@ def decode_log(raws: list[bytes]) -> list[Entry]:
 
 
 def decode_joined(joined: bytes) -> list[Entry]:
+    """Most commits are one entry, which is spared the cost of splitting."""
     if _PREFIX.unpack_from(joined)[3] == len(joined):
         return [decode(joined)]
     return list(map(decode, split(joined)))
