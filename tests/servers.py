@@ -1,5 +1,6 @@
 """Real servers on loopback, each ended by its own process id."""
 
+import atexit
 import os
 import shutil
 import signal
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 import httpx
@@ -98,11 +100,19 @@ class Service(Process):
         inherited = {key: value for key, value in os.environ.items() if "PROKF_" not in key}
         self.env = inherited | (env or {})
 
+    @cached_property
+    def valkey_socket(self):
+        """Reached through a link, since a socket's path may have only about 100 bytes."""
+        holder = tempfile.mkdtemp(dir="/tmp")
+        atexit.register(shutil.rmtree, holder)
+        link = Path(holder) / "valkey"
+        link.symlink_to(self.folder.resolve() / "prokf-data/valkey")
+        return str(link / "valkey.sock")
+
     @property
     def redis(self):
         """A client of the embedded Valkey."""
-        link = self.folder / "prokf-data/valkey/valkey.sock"
-        return redis.Redis(unix_socket_path=os.path.relpath(link))
+        return redis.Redis(unix_socket_path=self.valkey_socket)
 
     def is_ready(self):
         with suppress(httpx.TransportError):

@@ -66,8 +66,8 @@ def run(folder, brief, write):
             ratio = getattr(timings["pro"], share) / getattr(timings["kf"], share)
             report.target(f"PrO ÷ KF, one step over {name}, {share}", ratio, "≤", bound)
 
-    valkey = f"unix://{folder}/service/prokf-data/valkey/valkey.sock"
-    with Service(folder / "service") as ours, Baselines(folder / "baselines", valkey) as theirs:
+    ours = Service(folder / "service")
+    with ours, Baselines(folder / "baselines", f"unix://{ours.valkey_socket}") as theirs:
         for method in methods:
             populate(ours, method, 1000)
         routes = {method: (ours.port, path_of(method)) for method in methods}
