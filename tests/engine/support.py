@@ -11,7 +11,6 @@ from prokf.engine.offline import kernel_for
 from prokf.engine.smoothing import compile_smoother
 from prokf.engine.stepping import run_alone
 from prokf.limits import Limits
-from prokf.store import record
 from prokf.store.record import Kind
 
 
@@ -19,13 +18,13 @@ class Track:
     def __init__(self, spec, builder=compile_step):
         self.model = build_model(spec)
         self.kernel = kernel_for(builder, self.model.shape)
-        self.log = [Draft(self.model, None, Limits()).commit("")[1]]
+        self.log = [Draft(self.model, None, Limits()).commit("")[0].entries]
 
     def apply(self, kind, bodies):
         draft = Draft(self.model, self.log[-1], Limits(), Past(self.log, b"", is_whole=True))
         results = run_alone(draft.take([(kind, body) for body in bodies]), self.kernel)
-        commit, _ = draft.commit("")
-        self.log = [*self.log, *record.split(commit.entries)][-commit.keep :]
+        commit, added = draft.commit("")
+        self.log = [*self.log, *added][-commit.keep :]
         return [SimpleNamespace(**describe("", result)) for result in results]
 
     def observe_many(self, bodies):

@@ -63,7 +63,7 @@ def independent_rows(spec, method, readings):
     model = build_model({"initial": {"mean": [0] * 4, "cov": 1}} | spec | {"method": method})
     kernel, size = compile_step(model.shape), model.shape.state_size
     operations = [Operation(Kind.OBSERVE, 1, "fix", y.tobytes()) for y in readings]
-    packed = bytearray().join(make_row(model, model.origin, o, 0, True) for o in operations)
+    packed = bytearray().join(make_row(model, model.origin.state, o, 0, True) for o in operations)
     rows = np.frombuffer(packed).reshape(len(readings), -1)
     rows[1:, :size] = kernel(rows)[:-1, :size]
     rows[:, step.chained_column(model.shape)] = 0

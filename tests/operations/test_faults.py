@@ -117,7 +117,8 @@ def test_a_resent_commit_is_recognised(redis, name):
     def step(last):
         draft = Draft(model, last, Limits())
         run_alone(draft.take([(1, {"y": [1], "t": 0})]), kernel)
-        return draft.commit(name)
+        commit, entries = draft.commit(name)
+        return commit, entries[-1]
 
     async def scenario():
         store = Store(redis.url, 10**6)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import orjson
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, ValidationError
 
 from prokf.engine.estimates import describe
 from prokf.engine.jobs import Job
@@ -121,23 +121,35 @@ class FleetRequest:
             except Refusal as refusal:
                 raise refusal.within("spec") from None
         self.jobs: list[Job] = []
-        self.items: list[Job | dict[str, Any]] = []
-        for observation in observations:
+        self.refused: dict[int, dict[str, Any]] = {}
+        """The error of each item that did not become a job, by its place."""
+        for index, checked in enumerate(_checked(observations)):
             try:
-                checked = validate(requests.FLEET_OBSERVATION, observation)
+                checked = checked or validate(requests.FLEET_OBSERVATION, observations[index])
                 session = checked["session"]
                 if session[0] == ".":
                     check_id(session)
-                if not session.startswith(prefix):
+                if prefix and not session.startswith(prefix):
                     raise Invalid(f"session: got {session!r}, expected the prefix {prefix!r}")
                 self.jobs.append(Job(session, [(OBSERVE, checked)]))
-                self.items.append(self.jobs[-1])
             except Refusal as refusal:
+                observation = observations[index]
                 named = observation.get("session") if isinstance(observation, dict) else None
-                self.items.append(error_message(refusal, named, observation))
+                self.refused[index] = error_message(refusal, named, observation)
 
     def results(self, with_cov: bool) -> list[dict[str, Any]]:
-        return [item if isinstance(item, dict) else outcome(item, with_cov) for item in self.items]
+        results = [outcome(job, with_cov) for job in self.jobs]
+        for index, error in self.refused.items():
+            results.insert(index, error)
+        return results
+
+
+def _checked(observations: list[Any]) -> list[Any]:
+    """All in one call, or if one is bad None for each, to be checked alone."""
+    try:
+        return requests.FLEET_OBSERVATIONS.validator.validate_python(observations)
+    except ValidationError:
+        return [None] * len(observations)
 
 
 def outcome(job: Job, with_cov: bool) -> dict[str, Any]:

@@ -161,19 +161,23 @@ class _Conversation:
             observations, spec = parsed["observations"], parsed.get("spec")
         fleet = messages.FleetRequest(self._engine, observations, spec, self._subscription.prefix)
         self._submit(fleet.jobs, fleet.template, None)
-        for item in fleet.items:
-            if isinstance(item, dict):
-                self._say_error(item)
+        for error in fleet.refused.values():
+            self._say_error(error)
 
     def _submit(self, jobs: list[Job], template: Model | None, body: Any) -> None:
         """`body` is the message, where the jobs are one that stands or falls with it."""
+
+        subscription = self._subscription
 
         def finished() -> None:
             self._unanswered -= size
             self._progress.set()
             for job in jobs:
                 if isinstance(job.result, list):
-                    self._acknowledge(job.session, job.result)
+                    for result in job.result:
+                        # A duplicate is no change, so the feed will not answer it.
+                        if isinstance(result, Duplicate):
+                            subscription.say(describe(job.session, result, subscription.with_cov))
                 elif refusal := messages.refusal_of(job, isinstance(body, list)):
                     self._refuse(refusal, job.requests[0][1] if body is None else body)
 
@@ -181,9 +185,3 @@ class _Conversation:
             size = sum([len(job.requests) for job in jobs])
             self._engine.submit(jobs, finished, template)
             self._unanswered += size
-
-    def _acknowledge(self, session: str, results: list[Any]) -> None:
-        """A duplicate is no change, so the feed will not answer it."""
-        for result in results:
-            if isinstance(result, Duplicate):
-                self._subscription.say(describe(session, result, self._subscription.with_cov))

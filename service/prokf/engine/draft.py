@@ -70,39 +70,6 @@ def next_nonce() -> bytes:
     return next(_nonces).to_bytes(8)
 
 
-def next_entry(
-    head: Entry,
-    nonce: bytes,
-    operation: Operation,
-    point: Point,
-    held: float,
-    rewind: Rewind | None = None,
-) -> Entry:
-    seq, token, _, _, traits, size, _, _, _, _, spare, until = head
-    seq, status = seq + 1, APPLIED
-    if seq >= until:
-        spare = 0
-    if operation.t < point.t:
-        status = LATE
-    elif not point.scores and all_missing(operation.y):
-        status = MISSING
-    fields = seq, token, nonce, status, traits, size, held, operation, point, rewind, spare, until
-    return make(Entry, fields)
-
-
-def commit_of(
-    session: str,
-    model: Model,
-    last: bytes | None,
-    entries: bytes,
-    ids: bytes,
-    check_ids: bool,
-    keep: int,
-) -> Commit:
-    spec = b"" if last else wrap_spec(model.spec_json)
-    return make(Commit, (session, last or b"", entries, ids, check_ids, keep, model.ttl, spec))
-
-
 class Draft:
     def __init__(
         self, model: Model, last: bytes | None, limits: Limits, past: Past | None = None
@@ -113,7 +80,7 @@ class Draft:
         self.entries = [self.head] if last is None else []
         if last is None:
             self._past = Past([], b"", is_whole=True)
-        elif not model.fits(self.head.point):
+        elif len(self.head.point.state) != model.state_bytes:
             raise record.unreadable()
         self._nonce = self.head.nonce if last is None else next_nonce()
         self._by_id: dict[str, Entry | None] = {}
@@ -171,8 +138,14 @@ class Draft:
     def _add(
         self, operation: Operation, point: Point, held: float, rewind: Rewind | None = None
     ) -> Entry:
-        entry = next_entry(self.head, self._nonce, operation, point, held, rewind)
-        self.head = entry
+        seq, token, _, _, traits, size, _, _, _, _, spare, until = self.head
+        seq, status = seq + 1, APPLIED
+        if operation.t < point.t:
+            status = LATE
+        elif not point.scores and all_missing(operation.y):
+            status = MISSING
+        fields = seq, token, self._nonce, status, traits, size, held, operation, point, rewind
+        entry = self.head = make(Entry, (*fields, spare if seq < until else 0, until))
         self.entries.append(entry)
         if operation.id:
             self._by_id[operation.id] = entry
@@ -224,10 +197,10 @@ class Draft:
                 raise NeedsPast
         return entry or self.head
 
-    def commit(self, session: str) -> tuple[Commit, bytes | None]:
-        """The commit, and the session's last entry if it goes through."""
+    def commit(self, session: str) -> tuple[Commit, list[bytes]]:
+        """The commit, and each of its entries."""
         encoded = list(map(record.encode, self.entries))
         ids = b"".join([hash_id(key) for key, entry in self._by_id.items() if entry])
-        joined, check_ids = b"".join(encoded), self._past is None
-        commit = commit_of(session, self.model, self._last, joined, ids, check_ids, self._keep())
-        return commit, encoded[-1] if encoded else self._last
+        spec = b"" if self._last else wrap_spec(self.model.spec_json)
+        change = b"".join(encoded), ids, self._past is None, self._keep(), self.model.ttl, spec
+        return Commit(session, self._last or b"", *change), encoded

@@ -9,20 +9,15 @@ from typing import Any
 from scipy.special import chdtri
 
 from prokf.engine.draft import Duplicate
-from prokf.store.record import (
-    ADAPTS,
-    GEO_SIZE,
-    GEODETIC,
-    LATE,
-    NO_TIME,
-    STATUSES,
-    Entry,
-    triangle_index,
-)
+from prokf.store import record
+from prokf.store.direct import SEQ, STATE, T, form_of, reader_for
+from prokf.store.record import ADAPTS, GEO_SIZE, GEODETIC, LATE, NO_TIME, STATUSES, Entry
 
 SURPRISE_CHANCE = 0.001
+MOST_FORMS = 1024
 
 Estimate = dict[str, Any]
+Describer = Callable[[str, bytes, bool], Estimate]
 
 
 @cache
@@ -34,8 +29,8 @@ def surprise_threshold(components: int) -> float:
 @cache
 def _cov_rows(size: int) -> list[Callable[[Any], Any]]:
     if size == 1:
-        return [itemgetter(slice(1, 2))]
-    return [itemgetter(*row) for row in (triangle_index(size) + size).tolist()]
+        return [itemgetter(slice(STATE + 1, STATE + 2))]
+    return [itemgetter(*row) for row in (record.triangle_index(size) + STATE + size).tolist()]
 
 
 def count_observed(innovation: Sequence[float]) -> int:
@@ -46,60 +41,92 @@ _LOWEST_THRESHOLD = surprise_threshold(1)
 _read_nis = struct.Struct("<d").unpack_from
 
 
-@cache
-def _reader(size: int) -> Callable[[bytes], tuple[float, ...]]:
-    return struct.Struct(f"<{size // 8}d").unpack
-
-
 def is_surprising(scores: bytes) -> bool:
     if not scores or _read_nis(scores)[0] <= _LOWEST_THRESHOLD:
         return False
-    nis, _, *innovation = _reader(len(scores))(scores)
+    nis, _, *innovation = struct.unpack(f"<{len(scores) // 8}d", scores)
     return nis > surprise_threshold(count_observed(innovation))
 
 
-def describe(session: str, result: Entry | Duplicate, with_cov: bool = True) -> Estimate:
+_describers: dict[tuple[bytes, ...], Describer] = {}
+
+
+def describe(session: str, result: bytes | Entry | Duplicate, with_cov: bool = True) -> Estimate:
     """NaN stands for null, as it does to the JSON encoder."""
-    if isinstance(result, Duplicate):
+    if not isinstance(result, bytes):
+        if isinstance(result, Entry):
+            return describe(session, record.encode(result), with_cov)
         return describe(session, result.entry, with_cov) | {"status": "duplicate", "id": result.id}
-    seq, _, _, status, traits, size, _, operation, point, rewind, _, _ = result
-    t, started, raw_state, scores, converged = point
-    _, reading_t, sensor, y, _, _, label = operation
-    state = _reader(len(raw_state))(raw_state)
-    scored: Any = _reader(len(scores))(scores) if scores else (None, None)
-    estimate: Estimate = {
-        "session": session,
-        "seq": seq,
-        "t": None if t == NO_TIME else t,
-        "mean": state[:size],
-        "innovation": scored[2:] or None,
-        "nis": scored[0],
-        "log_likelihood": scored[1],
-        "status": STATUSES[status],
-        "surprising": bool(scores) and scored[0] > _LOWEST_THRESHOLD and is_surprising(scores),
-        "converged": converged,
-    }
-    if with_cov:
-        estimate["cov"] = [row(state) for row in _cov_rows(size)]
-    if y:
-        estimate["sensor"], estimate["y"] = sensor, _reader(len(y))(y)
-    if label:
-        estimate["id"] = label
-    if not started:
-        estimate["started"] = False
-    elif traits:
-        end = size * (size + 3) // 2
+    record.check(result)
+    describer = _describers.get(form := form_of(result))
+    if describer is None:
+        if len(_describers) >= MOST_FORMS:
+            _describers.clear()
+        describer = _describers[form] = _describer(record.decode(result))
+    return describer(session, result, with_cov)
+
+
+def _describer(example: Entry) -> Describer:
+    """Settles once what is the same for all entries of one form."""
+    size, point, operation = example.size, example.point, example.operation
+    traits = example.traits if point.started else 0
+    geo_at = STATE + size * (size + 3) // 2
+    scale_at = geo_at + GEO_SIZE * bool(traits & GEODETIC)
+    reader = reader_for(example, scale_at + bool(traits & ADAPTS) - STATE)
+    unpack, y_at, sensor_at, id_at, scores_at = reader
+    mean_at, cov_rows = slice(STATE, STATE + size), _cov_rows(size)
+    is_scored, has_y, has_id = bool(point.scores), bool(operation.y), bool(operation.id)
+    is_unusual = not point.started or example.status == LATE or example.rewind is not None
+    blank: Estimate = dict.fromkeys(
+        ("session", "seq", "t", "mean", "innovation", "nis", "log_likelihood")
+    )
+    blank |= {"status": STATUSES[example.status], "surprising": False, "converged": point.converged}
+    blank |= dict.fromkeys(("cov", "sensor", "y") if has_y else ("cov",))
+
+    def describe_entry(session: str, raw: bytes, with_cov: bool) -> Estimate:
+        values, estimate = unpack(raw), blank.copy()
+        estimate["session"] = session
+        estimate["seq"] = values[SEQ]
+        if values[T] != NO_TIME:
+            estimate["t"] = values[T]
+        estimate["mean"] = values[mean_at]
+        if is_scored:
+            nis = estimate["nis"] = values[scores_at]
+            estimate["log_likelihood"] = values[scores_at + 1]
+            innovation = estimate["innovation"] = values[scores_at + 2 :]
+            if nis > _LOWEST_THRESHOLD:
+                estimate["surprising"] = nis > surprise_threshold(count_observed(innovation))
+        if with_cov:
+            cov = estimate["cov"] = []
+            for row in cov_rows:
+                cov.append(row(values))
+        else:
+            del estimate["cov"]
+        if has_y:
+            estimate["sensor"] = values[sensor_at].decode()
+            estimate["y"] = values[y_at]
+        if has_id:
+            estimate["id"] = values[id_at].decode()
         if traits & GEODETIC:
-            lat, lon, speed, course = state[end : end + 4]
+            lat, lon, speed, course = values[geo_at : geo_at + 4]
             estimate["geo"] = {"lat": lat, "lon": lon, "speed": speed, "course": course}
-            end += GEO_SIZE
         if traits & ADAPTS:
-            estimate["noise_scale"] = state[end] if state[end] == state[end] else 1.0
-    if status == LATE:
-        estimate["reading_t"] = reading_t
-    if rewind is not None and rewind.toggled:
-        _explain(estimate, rewind.toggled)
-    return estimate
+            scale = values[scale_at]
+            estimate["noise_scale"] = scale if scale == scale else 1.0
+        if is_unusual:
+            _add_unusual(estimate, record.decode(raw))
+        return estimate
+
+    return describe_entry
+
+
+def _add_unusual(estimate: Estimate, entry: Entry) -> None:
+    if not entry.point.started:
+        estimate["started"] = False
+    if entry.status == LATE:
+        estimate["reading_t"] = entry.operation.t
+    if entry.rewind is not None and entry.rewind.toggled:
+        _explain(estimate, entry.rewind.toggled)
 
 
 def _explain(estimate: Estimate, toggled: tuple[int, ...]) -> None:

@@ -85,6 +85,10 @@ class Float32Step:
                 rows[index, : self._carried] = outputs[index - 1][: self._carried]
         return np.stack([outputs[index] for index in range(len(rows))])
 
+    def on_bytes(self, rows: list[bytes]) -> list[bytes]:
+        table = np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
+        return [output.tobytes() for output in self(table)]
+
 
 def compile_float32(device: jax.Device, shape: Shape) -> Kernel:
     """A large model needs LAPACK, so it stays on the CPU."""

@@ -7,9 +7,9 @@ from itertools import islice
 from prokf.engine.draft import Duplicate, Request
 from prokf.engine.model import Model
 from prokf.errors import Busy, Refusal
-from prokf.store.record import Entry
 
-Result = list[Entry | Duplicate] | Refusal
+Result = list[bytes | Duplicate] | Refusal
+"""The stored entry that answers each request, or why none was applied."""
 
 
 class Job:
@@ -71,16 +71,19 @@ class JobQueue:
             self._behind[session] = []
         return taken
 
-    def release(self, session: str, unfinished: list[Job]) -> None:
-        if waiting := unfinished + self._behind.pop(session):
+    def release(self, session: str, jobs: list[Job], results: Sequence[Result]) -> None:
+        """Finish the first of the jobs taken. The rest go back to the front of their line."""
+        waiting = self._behind.pop(session)
+        if len(results) < len(jobs):
+            waiting = jobs[len(results) :] + waiting
+        if waiting:
             self.ready[session] = waiting
-
-    def finish(self, job: Job, result: Result) -> None:
-        job.result = result
-        self.depth -= len(job.requests)
-        order = job.order
-        order.jobs_left -= 1
-        if not order.jobs_left:
-            order.on_done()
-            # It may refer to the jobs, and a cycle would wait for the garbage collector's pause.
-            del order.on_done
+        for index, result in enumerate(results):
+            job = jobs[index]
+            job.result, order = result, job.order
+            self.depth -= len(job.requests)
+            order.jobs_left -= 1
+            if not order.jobs_left:
+                order.on_done()
+                # It may refer to the jobs, and a cycle would wait for the collector's pause.
+                del order.on_done

@@ -22,6 +22,9 @@ class Kernel(Protocol):
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The output of each row. The first row must not be chained."""
 
+    def on_bytes(self, rows: list[bytes]) -> list[bytes]:
+        """The same, for rows and outputs held as their bytes."""
+
 
 class RowLoop:
     """Runs a function over rows in one compiled loop, whose length is an argument.
@@ -48,6 +51,9 @@ class RowLoop:
         self._buffer = spare[skip : skip + (self._capacity + 1) * width].reshape(-1, width)
         loop = jax.jit(partial(self._loop, function)).lower(self._buffer)
         self._compiled = loop.compile(compiler_options(small))
+        # For a lone row, NumPy's indexing would cost half as much as the call itself.
+        self._bytes = self._buffer.data.cast("B")
+        self._numbers, self._width = self._bytes.cast("d"), width
 
     def _loop(self, function: Callable[[Array], Array], buffer: Array) -> Array:
         def run_row(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -64,17 +70,32 @@ class RowLoop:
         return lax.fori_loop(0, buffer[-1, 0].astype(jnp.int32), run_row, empty)[0]
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        buffer = self._buffer
-        parts: list[np.ndarray] = []
-        for first in range(0, len(rows), self._capacity):
-            count = min(self._capacity, len(rows) - first)
+        flat = np.ascontiguousarray(rows, float).data.cast("B")
+        return np.frombuffer(self._run(flat)).reshape(len(rows), -1)
+
+    def on_bytes(self, rows: list[bytes]) -> list[bytes]:
+        if len(rows) == 1:
+            return [self._run(rows[0])]
+        flat = self._run(b"".join(rows))
+        width = len(flat) // len(rows)
+        return [flat[at : at + width] for at in range(0, len(flat), width)]
+
+    def _run(self, rows: bytes | memoryview) -> bytes:
+        row_bytes, carried = 8 * self._width, 8 * self._carried
+        parts: list[bytes] = []
+        output_bytes = 0
+        for first in range(0, len(rows), self._capacity * row_bytes):
+            chunk = rows[first : first + self._capacity * row_bytes]
+            count = len(chunk) // row_bytes
             with self._lock:
-                buffer[:count] = rows[first : first + count]
-                buffer[-1, 0] = count
-                if parts and buffer[0, self._chained]:
-                    buffer[0, : self._carried] = parts[-1][-1, : self._carried]
-                parts.append(np.asarray(self._compiled(buffer))[:count])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+                self._bytes[: len(chunk)] = chunk
+                self._numbers[-self._width] = count
+                if parts and self._numbers[self._chained]:
+                    self._bytes[:carried] = parts[-1][-output_bytes:][:carried]
+                outputs = memoryview(self._compiled(self._buffer))
+            output_bytes = outputs.nbytes // self._capacity
+            parts.append(outputs[:count].tobytes())
+        return b"".join(parts)
 
 
 def compile_step(shape: Shape) -> Kernel:

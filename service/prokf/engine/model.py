@@ -97,6 +97,7 @@ class Model:
         self.is_slow = integrates or not self.shape.is_small
         """Whether one step may take so long that it should leave the event loop."""
         self.origin = self.starting_point(spec.initial)
+        self.state_bytes = len(self.origin.state)
         self.traits = GEODETIC * geodetic | ADAPTS * self.shape.adapts
         self.entry_bytes = ENTRY_OVERHEAD + 8 * (
             self.shape.state_size + 2 * self.shape.reading_size + 2
@@ -143,9 +144,6 @@ class Model:
         return (
             self._state(mean, cov, place) if (np.abs([mean, *cov]) < LARGEST_STORED).all() else None
         )
-
-    def fits(self, point: Point) -> bool:
-        return len(point.state) == len(self.origin.state)
 
     def _can_start(self, index: int) -> bool:
         sensor, _, noise = self.sensors[index]

@@ -1,61 +1,71 @@
-"""The commonest turn, worked out in a straight line: one in-order reading for a started track.
+"""The commonest turn, worked out in a straight line: one whole, in-order reading for a track.
 
-It gives what a `Draft` would, from the same pieces, but a draft's generators and bookkeeping are a
-sixth of the cost of a fleet request. Anything else, a refusal included, is left to the draft.
+It gives the bytes that a `Draft` would, without a draft's generators and objects, which would be
+most of the cost of a fleet request. Anything else, a refusal included, is left to the draft.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-from prokf.engine.draft import commit_of, entries_kept, next_entry, next_nonce
+from prokf.engine.draft import entries_kept, next_nonce
+from prokf.engine.estimates import is_surprising
 from prokf.engine.kernel import Kernel
 from prokf.engine.operations import prepare
 from prokf.engine.shape import Shape
-from prokf.engine.stepping import call_kernel, make_row, read_output
+from prokf.engine.stepping import NOT_FINITE, UNCONVERGED, make_row
 from prokf.engine.turn import Turn
 from prokf.errors import Refusal
 from prokf.limits import Limits
-from prokf.store import record
+from prokf.store.direct import STATE_AT, Head, encode_next, head_of
 from prokf.store.keys import hash_id
-from prokf.store.record import Entry, Kind, Operation
+from prokf.store.record import STARTED, Kind, Operation, make
+from prokf.store.sessions import Commit
 
 _OBSERVE = int(Kind.OBSERVE)
+
+Step = tuple[Turn, Head, Operation]
 
 
 def work_out_plain(
     turns: list[Turn], kernel_for: Callable[[Shape], Kernel], limits: Limits
-) -> list[Any]:
-    """Each turn's commit and new last entry, or None if it is not plain."""
-    plans: list[Any] = [None] * len(turns)
-    groups: dict[Shape, list[tuple[int, Entry, Operation, bytes]]] = {}
-    for index, turn in enumerate(turns):
+) -> None:
+    """Gives each plain turn its commit and results."""
+    groups: dict[Shape, tuple[list[Step], list[bytes]]] = {}
+    shape, largest = None, limits.magnitude
+    for turn in turns:
         model, last, job = turn.model, turn.last, turn.jobs[0]
         if last is None or len(turn.jobs) > 1 or len(job.requests) != 1:
             continue
         kind, body = job.requests[0]
-        if kind != _OBSERVE or not job.charge(model.entry_bytes):
+        if kind != _OBSERVE or None in body["y"] or not job.charge(model.entry_bytes):
             continue
         try:
-            head = record.decode(last)
-            point = head.point
-            operation = prepare(model, kind, body, point.t, limits.magnitude)
+            _, _, flags, _, present, held, _, _, length = head = head_of(last)
+            operation = prepare(model, kind, body, present, largest)
         except Refusal:
             continue
-        if point.started and point.t <= operation.t < head.held and model.fits(point):
-            row = make_row(model, point, operation, point.t, False)
-            groups.setdefault(model.shape, []).append((index, head, operation, row))
+        if flags & STARTED and present <= operation.t < held and length == model.state_bytes:
+            if model.shape is not shape:
+                steps, rows = groups.setdefault(shape := model.shape, ([], []))
+            steps.append((turn, head, operation))
+            state = last[STATE_AT : STATE_AT + length]
+            rows.append(make_row(model, state, operation, present, False))
 
+    for shape, (steps, rows) in groups.items():
+        _conclude(steps, kernel_for(shape).on_bytes(rows), limits)
+
+
+def _conclude(steps: list[Step], outputs: list[bytes], limits: Limits) -> None:
     nonce = next_nonce()
-    for shape, group in groups.items():
-        outputs = call_kernel(kernel_for(shape), [item[3] for item in group])
-        for (index, head, operation, _), output in zip(group, outputs, strict=True):
-            if after := read_output(output, operation, len(head.point.state)):
-                turn, entry = turns[index], next_entry(head, nonce, operation, after, head.held)
-                turn.entries, turn.results = [entry], [[entry]]
-                raw, ids = record.encode(entry), operation.id and hash_id(operation.id)
-                keep = entries_kept(turn.model, limits, entry.spare)
-                plans[index] = (
-                    commit_of(turn.session, turn.model, turn.last, raw, ids or b"", True, keep),
-                    raw,
-                )
-    return plans
+    for (turn, head, operation), output in zip(steps, outputs, strict=True):
+        verdict = output[-8:]
+        if verdict == NOT_FINITE:
+            continue
+        model, converged = turn.model, verdict != UNCONVERGED
+        end = model.state_bytes
+        scores = output[end : end + 16 + len(operation.y)]
+        raw, spare = encode_next(head, nonce, operation, output[:end], scores, converged)
+        ids = hash_id(operation.id) if operation.id else b""
+        keep = entries_kept(model, limits, spare)
+        turn.commit = make(Commit, (turn.session, turn.last, raw, ids, True, keep, model.ttl, b""))
+        turn.next_last, turn.results = raw, [[raw]]
+        turn.steps, turn.surprises, turn.unconverged = 1, is_surprising(scores), not converged

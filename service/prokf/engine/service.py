@@ -94,8 +94,8 @@ class Engine:
                 return False, existing
             await self.compiler.get(self._builder, model.shape)
             draft = Draft(model, None, self.limits)
-            commit, last = draft.commit(session)
-            if await self._commit_new(commit) and last:
+            commit, (last,) = draft.commit(session)
+            if await self._commit_new(commit):
                 self._cache.put(session, model, last)
                 return True, _description(session, model, [draft.head])
 
@@ -121,7 +121,7 @@ class Engine:
                 try:
                     if isinstance(stored, Refusal):
                         raise stored
-                    estimate = describe(session, record.decode(stored.entries[0]), with_cov)
+                    estimate = describe(session, stored.entries[0], with_cov)
                     listed.append({"session": session, "estimate": estimate})
                 except Unreadable as refusal:
                     listed.append({"session": session, "error": refusal.problem()})

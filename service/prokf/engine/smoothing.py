@@ -88,7 +88,7 @@ def smooth(
         rows = [
             smoothed[end].state[:size]
             + (points[k + 1].state + _ONE)[: size + 8]
-            + make_row(model, points[k], operations[k + 1], points[k].t, chained=True)
+            + make_row(model, points[k].state, operations[k + 1], points[k].t, chained=True)
             for k in indices
         ]
         table = kernel(np.frombuffer(b"".join(rows)).reshape(len(rows), -1))

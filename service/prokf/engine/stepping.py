@@ -22,8 +22,8 @@ T = TypeVar("T")
 Steps = Generator[tuple[Shape, list[bytes]], list[bytes], T]
 
 _pack_header = struct.Struct(f"<{step.HEADER_SIZE}d").pack
-_UNCONVERGED = struct.pack("<d", step.UNCONVERGED)
-_NOT_FINITE = struct.pack("<d", step.NOT_FINITE)
+UNCONVERGED = struct.pack("<d", step.UNCONVERGED)
+NOT_FINITE = struct.pack("<d", step.NOT_FINITE)
 _MISSING = struct.pack("<d", math.nan)
 _UPDATE, _PREDICT_BY = int(Kind.UPDATE), int(Kind.PREDICT_BY)
 
@@ -33,17 +33,17 @@ def all_missing(y: bytes) -> bool:
 
 
 def make_row(
-    model: Model, point: Point, operation: Operation, since: float, chained: bool
+    model: Model, state: bytes, operation: Operation, since: float, chained: bool
 ) -> bytes:
-    """The row that applies `operation` to a state of time `since`: `point`'s, unless chained."""
+    """The row that applies `operation` to a state of time `since`: `state`, unless chained."""
     kind, t, sensor, y, noise, u, _ = operation
     number, _, _, y_padding, own_noise, noise_padding, no_control, _ = model.row_parts[sensor]
     # A state with no time yet takes its first operation's, but predicting by dt counts from 0.
     dt = t - since if since != NO_TIME else t if kind == _PREDICT_BY else 0.0
     advance = dt > 0 if model.layout.timed else kind != _UPDATE
     header = _pack_header(dt, advance, chained, 0 if all_missing(y) else number)
-    reading = (y, y_padding, noise or own_noise, noise_padding, u or no_control)
-    return b"".join((point.state, model.numbers, header, *reading))
+    noise, u = noise or own_noise, u or no_control
+    return b"".join((state, model.numbers, header, y, y_padding, noise, noise_padding, u))
 
 
 def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Steps[list[Point]]:
@@ -58,10 +58,10 @@ def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Step
         rows: list[bytes] = []
         since = point.t
         for operation in chunk:
-            rows.append(make_row(model, point, operation, since, bool(rows)))
+            rows.append(make_row(model, point.state, operation, since, bool(rows)))
             since = operation.t
         for operation, output in zip(chunk, (yield model.shape, rows), strict=True):
-            after = read_output(output, operation, state_end)
+            after = _read_output(output, operation, state_end)
             if after is None:
                 raise Invalid(
                     f"the step from t = {point.t} to t = {operation.t} gave a number that is not "
@@ -73,20 +73,14 @@ def advance(model: Model, point: Point, operations: Sequence[Operation]) -> Step
     return points
 
 
-def read_output(output: bytes, operation: Operation, state_end: int) -> Point | None:
+def _read_output(output: bytes, operation: Operation, state_end: int) -> Point | None:
     """None if the step was not finite."""
     verdict, y = output[-8:], operation.y
-    if verdict == _NOT_FINITE:
+    if verdict == NOT_FINITE:
         return None
     is_scored = y and not all_missing(y)
     scores = output[state_end : state_end + 16 + len(y)] if is_scored else b""
-    return make(Point, (operation.t, True, output[:state_end], scores, verdict != _UNCONVERGED))
-
-
-def call_kernel(kernel: Kernel, rows: list[bytes]) -> list[bytes]:
-    table = kernel(np.frombuffer(b"".join(rows)).reshape(len(rows), -1))
-    flat, width = table.tobytes(), 8 * table.shape[1]
-    return [flat[at : at + width] for at in range(0, len(flat), width)]
+    return make(Point, (operation.t, True, output[:state_end], scores, verdict != UNCONVERGED))
 
 
 def start(model: Model, point: Point, operation: Operation, index: int) -> Point:
@@ -122,7 +116,7 @@ def run_together(tasks: Sequence[Steps[Any]], kernel_for: Callable[[Shape], Kern
         sending = []
         for shape, requests in wanted.items():
             all_rows = [row for _, rows in requests for row in rows]
-            outputs, first = call_kernel(kernel_for(shape), all_rows), 0
+            outputs, first = kernel_for(shape).on_bytes(all_rows), 0
             for index, rows in requests:
                 sending.append((index, outputs[first : first + len(rows)]))
                 first += len(rows)

@@ -24,29 +24,34 @@ SESSIONS_PER_READ = 100
 class Change:
     """One commit, shared by the subscribers of a worker."""
 
-    __slots__ = ("_log", "_messages", "entries", "session")
+    __slots__ = ("_brief", "_full", "entries", "session")
 
     def __init__(self, session: str, entries: bytes) -> None:
         self.session, self.entries = session, entries
-        self._log: list[Entry] | None = None
-        self._messages: dict[bool, list[str]] = {}
-
-    def log(self) -> list[Entry]:
-        self._log = self._log or record.decode_joined(self.entries)
-        return self._log
+        self._full: list[str] | None = None
+        self._brief: list[str] | None = None
 
     def messages(self, with_cov: bool) -> list[str]:
-        if with_cov not in self._messages:
-            self._messages[with_cov] = _render(self.session, self.log(), with_cov)
-        return self._messages[with_cov]
+        """One for each entry."""
+        texts = self._full if with_cov else self._brief
+        if texts is None:
+            texts = _render(self.session, record.split(self.entries), with_cov)
+            if with_cov:
+                self._full = texts
+            else:
+                self._brief = texts
+        return texts
 
 
 def _text(message: object) -> str:
     return orjson.dumps(message).decode()
 
 
-def _render(session: str, entries: Iterable[Entry], with_cov: bool) -> list[str]:
-    return [_text(describe(session, entry, with_cov)) for entry in entries]
+def _render(session: str, entries: Iterable[bytes | Entry], with_cov: bool) -> list[str]:
+    texts = []
+    for entry in entries:
+        texts.append(orjson.dumps(describe(session, entry, with_cov)).decode())
+    return texts
 
 
 class Subscription:
@@ -87,18 +92,20 @@ class Subscription:
     def unsaid(self) -> int:
         return len(self._notices)
 
-    def receive(self, change: Change) -> None:
-        session = change.session
-        if not session.startswith(self.prefix):
-            return
-        if self._room > 0:
-            self._room -= len(change.entries) + CHANGE_OVERHEAD
-            self._changes.append(change)
-        else:
+    def receive(self, changes: list[Change]) -> None:
+        if self.prefix:
+            changes = [change for change in changes if change.session.startswith(self.prefix)]
+        for change in changes:
+            if self._room > 0:
+                self._room -= len(change.entries) + CHANGE_OVERHEAD
+                self._changes.append(change)
+                continue
+            session = change.session
             self._behind[session] = None
             if session not in self._seen and change.entries:
                 self._first_dropped.setdefault(session, record.version_of(change.entries))
-        self._has_news.set()
+        if changes:
+            self._has_news.set()
 
     def interrupted(self) -> None:
         self._behind.update(dict.fromkeys(self._seen))
@@ -127,23 +134,24 @@ class Subscription:
         if not change.entries:
             return self._gone(session)
         try:
-            log = change.log()
+            texts = change.messages(self.with_cov)
         except Unreadable:
             self._behind[session] = None
             return []
-        first = log[0]
-        token, seq = self._seen.get(session) or self._meet(session, first)
-        if token != first.token or first.seq > seq + 1:
+        own_token, first = record.version_of(change.entries)
+        token, seq = self._seen.get(session) or self._meet(session, own_token, first)
+        if token != own_token or first > seq + 1:
             self._behind[session] = None
             return []
-        if log[-1].seq > seq:
-            self._seen[session] = token, log[-1].seq
-        return change.messages(self.with_cov)[seq + 1 - first.seq :]
+        if first <= seq:
+            texts = texts[seq + 1 - first :]
+        self._seen[session] = token, seq + len(texts)
+        return texts
 
-    def _meet(self, session: str, first: Entry) -> tuple[bytes, int]:
+    def _meet(self, session: str, token: bytes, first: int) -> tuple[bytes, int]:
         """Start following a session, from its first change that was heard or dropped."""
-        _, dropped = self._first_dropped.pop(session, (b"", first.seq))
-        self._seen[session] = position = first.token, max(min(first.seq, dropped) - 1, 0)
+        _, dropped = self._first_dropped.pop(session, (b"", first))
+        self._seen[session] = position = token, max(min(first, dropped) - 1, 0)
         return position
 
     def _gone(self, session: str) -> list[str]:

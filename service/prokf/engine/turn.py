@@ -1,11 +1,12 @@
 """One try at the jobs that wait for a session."""
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
 
 from prokf.engine import metrics
-from prokf.engine.draft import Draft, Past
+from prokf.engine.draft import Draft, Duplicate, Past
 from prokf.engine.estimates import is_surprising
 from prokf.engine.jobs import Job, Result
 from prokf.engine.model import Model
@@ -21,49 +22,74 @@ DEPTHS = (1, 512, EVERYTHING)
 
 class Turn:
     __slots__ = (
-        "entries",
+        "commit",
         "is_over",
         "jobs",
         "last",
         "level",
         "model",
+        "next_last",
         "results",
         "session",
+        "steps",
         "stored",
+        "surprises",
+        "unconverged",
     )
     model: Model
-    entries: list[Entry]
+    results: Sequence[Result]
+    next_last: bytes
+    """The session's last entry if the commit goes through."""
+    steps: int
+    surprises: int
+    unconverged: int
 
     def __init__(self, session: str, jobs: list[Job], level: int = 0) -> None:
-        self.session, self.jobs, self.level, self.is_over = session, jobs, level, False
+        self.session, self.jobs, self.level = session, jobs, level
+        self.is_over = False
         self.last: bytes | None = None
         self.stored: Stored | None = None
-        self.results: list[Result] = []
+        self.commit: Commit | None = None
 
-    def work_out(self, limits: Limits) -> Steps[tuple[Commit, bytes | None]]:
-        """Fills `results` for as many jobs as fit one commit."""
+    def work_out(self, limits: Limits) -> Steps[None]:
+        """Makes the commit, and the results of as many jobs as fit it."""
         past, stored = None, self.stored
         if stored is not None:
             past = Past(stored.entries, stored.ids, len(stored.entries) < DEPTHS[self.level])
         draft = Draft(self.model, self.last, limits, past)
-        jobs = self._affordable(limits.change_bytes)
+        answers = yield from self._answers(draft, limits.change_bytes)
+        self.commit, encoded = draft.commit(self.session)
+        self.next_last = encoded[-1] if encoded else self.commit.expected
+        first = draft.head.seq + 1 - len(encoded)
+        self.results = [
+            answer
+            if isinstance(answer, Refusal)
+            else [a if isinstance(a, Duplicate) else encoded[a.seq - first] for a in answer]
+            for answer in answers
+        ]
+        self.steps = len(encoded) - (self.last is None)
+        self.surprises = sum([is_surprising(entry.point.scores) for entry in draft.entries])
+        self.unconverged = sum([not entry.point.converged for entry in draft.entries])
+
+    def _answers(
+        self, draft: Draft, max_bytes: int
+    ) -> Steps[list[list[Entry | Duplicate] | Refusal]]:
+        jobs = self._affordable(max_bytes)
         if len(jobs) > 1 and all(job.is_charged for job in jobs):
             # All at once if none is refused, which is one kernel call in place of one a job.
             with suppress(Refusal):
                 together = yield from draft.take([item for job in jobs for item in job.requests])
                 shares = iter(together)
-                self.results = [list(islice(shares, len(job.requests))) for job in jobs]
-                jobs = []
+                return [list(islice(shares, len(job.requests))) for job in jobs]
+        answers: list[list[Entry | Duplicate] | Refusal] = []
         for job in jobs:
             try:
                 if not job.is_charged:
-                    limit = limits.change_bytes
-                    raise TooLarge(f"the request's changes pass the limit of {limit} bytes")
-                self.results.append((yield from draft.take(job.requests)))
+                    raise TooLarge(f"the request's changes pass the limit of {max_bytes} bytes")
+                answers.append((yield from draft.take(job.requests)))
             except Refusal as refusal:
-                self.results.append(refusal.with_traceback(None))
-        self.entries = draft.entries
-        return draft.commit(self.session)
+                answers.append(refusal.with_traceback(None))
+        return answers
 
     def _affordable(self, max_bytes: int) -> list[Job]:
         """The jobs that fit one commit. One that its own request cannot afford stays uncharged."""
@@ -78,21 +104,24 @@ class Turn:
 
 
 def measure(committed: list[Turn]) -> None:
-    now = time.monotonic()
-    steps: dict[str, int] = {}
+    now, total = time.monotonic(), 0
+    by_method: dict[str, list[Turn]] = {}
     for turn in committed:
-        method, entries = turn.model.shape.method, turn.entries
-        steps[method] = steps.get(method, 0) + len(entries) - (turn.last is None)
-        for entry in entries:
-            if is_surprising(entry.point.scores):
-                metrics.of_method(method).surprises.inc()
-            if not entry.point.converged:
-                metrics.of_method(method).unconverged.inc()
-        for job in turn.jobs[: len(turn.results)]:
-            if not job.order.timed:
-                job.order.timed = True
-                metrics.of_method(method).latency.observe(now - job.order.arrived)
-    for method, count in steps.items():
-        metrics.of_method(method).steps.inc(count)
-    if total := sum(steps.values()):
+        by_method.setdefault(turn.model.shape.method, []).append(turn)
+    for method, turns in by_method.items():
+        own, steps, latencies = metrics.of_method(method), 0, []
+        for turn in turns:
+            steps += turn.steps
+            if turn.surprises:
+                own.surprises.inc(turn.surprises)
+            if turn.unconverged:
+                own.unconverged.inc(turn.unconverged)
+            for job in turn.jobs[: len(turn.results)]:
+                if not job.order.timed:
+                    job.order.timed = True
+                    latencies.append(now - job.order.arrived)
+        own.latency.observe_all(latencies)
+        own.steps.inc(steps)
+        total += steps
+    if total:
         metrics.BATCH_SIZE.observe(total)

@@ -4,7 +4,7 @@ import asyncio
 import struct
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from itertools import count
+from itertools import count, starmap
 from typing import Any, Protocol
 
 import hiredis
@@ -18,7 +18,7 @@ RECONNECT_SECONDS = 0.2
 
 
 class Listener(Protocol):
-    def receive(self, change: Any) -> None:
+    def receive(self, changes: list[Any]) -> None:
         """Must not wait: a slow listener may not hold up the others."""
 
     def interrupted(self) -> None:
@@ -113,10 +113,9 @@ class Feed:
                 pong.set_result(None)
 
     def _deliver(self, channel: bytes, message: bytes) -> None:
-        listeners = self._listeners.get(channel, ())
-        # Anyone with access to Redis can publish; nonsense must not end the feed.
-        with suppress(struct.error, UnicodeDecodeError):
-            for session, entries in read_frames(message) if listeners else ():
-                change = self._wrap(session, entries)
+        if listeners := self._listeners.get(channel):
+            # Anyone with access to Redis can publish; nonsense must not end the feed.
+            with suppress(struct.error, UnicodeDecodeError):
+                changes = list(starmap(self._wrap, read_frames(message)))
                 for listener in listeners:
-                    listener.receive(change)
+                    listener.receive(changes)

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache, lru_cache
 from itertools import pairwise
@@ -20,12 +20,12 @@ NO_TIME = -math.inf
 # An entry starts with its version: format, seq, the session's token and the commit's nonce.
 _FIELDS = struct.Struct("<BQ8s8sIBBBHdddIQ")
 _LENGTHS = struct.Struct("<IHIHBHI")
-_HEADER = struct.Struct(_FIELDS.format + _LENGTHS.format[1:])
-_WHERE_LENGTHS = slice(_FIELDS.size, _HEADER.size)
-_CHECKSUM = struct.Struct("<I")
+HEADER = struct.Struct(_FIELDS.format + _LENGTHS.format[1:])
+_WHERE_LENGTHS = slice(_FIELDS.size, HEADER.size)
+CHECKSUM = struct.Struct("<I")
 _PREFIX = struct.Struct("<BQ8s8xI")
 _REWIND = struct.Struct("<d?I")
-ENTRY_OVERHEAD = _HEADER.size + _CHECKSUM.size
+ENTRY_OVERHEAD = HEADER.size + CHECKSUM.size
 
 make: Any = tuple.__new__
 """`make(Point, fields)` is `Point(*fields)` at half the cost, for the path of every step."""
@@ -111,19 +111,16 @@ def encode(entry: Entry) -> bytes:
     seq, token, nonce, status, traits, size, held, operation, point, rewind, spare, until = entry
     kind, at, sensor_name, y, noise, u, observation_id = operation
     t, started, state, scores, converged = point
-    sensor, label, past = sensor_name.encode(), observation_id.encode(), b""
-    if rewind is not None:
-        count = len(rewind.toggled)
-        past = _REWIND.pack(rewind.to, rewind.started, count)
-        past += struct.pack(f"<{count}q", *rewind.toggled) + rewind.state
+    sensor, label = sensor_name.encode(), observation_id.encode()
+    past = b"" if rewind is None else encode_rewind(rewind)
     body = b"".join((state, y, noise, u, sensor, label, past, scores))
     flags = traits | started | converged << 1
-    packed = _HEADER.pack(
+    packed = HEADER.pack(
         FORMAT, seq, token, nonce, ENTRY_OVERHEAD + len(body), kind, status, flags, size,
         t, at, held, spare, until,
         len(state), len(y), len(noise), len(u), len(sensor), len(label), len(past),
     ) + body  # fmt: skip
-    return packed + _CHECKSUM.pack(crc32(packed))
+    return packed + CHECKSUM.pack(crc32(packed))
 
 
 @lru_cache(1024)
@@ -133,17 +130,20 @@ def _reader(lengths: bytes, total: int) -> Callable[[bytes], tuple[Any, ...]]:
     if sum(sizes) > total - ENTRY_OVERHEAD:
         raise unreadable()
     parts = "".join(f"{size}s" for size in (*sizes, total - ENTRY_OVERHEAD - sum(sizes)))
-    return struct.Struct(f"{_FIELDS.format}{_LENGTHS.size}x{parts}{_CHECKSUM.size}x").unpack
+    return struct.Struct(f"{_FIELDS.format}{_LENGTHS.size}x{parts}{CHECKSUM.size}x").unpack
+
+
+def check(raw: bytes) -> None:
+    if len(raw) < ENTRY_OVERHEAD or raw[0] != FORMAT or crc32(raw) != _SOUND_CHECKSUM:
+        raise unreadable(raw[0] if raw else None)
 
 
 def decode(raw: bytes) -> Entry:
-    total = len(raw)
-    if total < ENTRY_OVERHEAD or raw[0] != FORMAT or crc32(raw) != _SOUND_CHECKSUM:
-        raise unreadable(raw[0] if raw else None)
+    check(raw)
     (
         _, seq, token, nonce, _, kind, status, flags, size, t, at, held, spare, until,
         state, y, noise, u, sensor, label, past, scores,
-    ) = _reader(raw[_WHERE_LENGTHS], total)(raw)  # fmt: skip
+    ) = _reader(raw[_WHERE_LENGTHS], len(raw))(raw)  # fmt: skip
     operation = make(Operation, (kind, at, sensor.decode(), y, noise, u, label.decode()))
     point = make(Point, (t, flags & STARTED > 0, state, scores, flags & CONVERGED > 0))
     rewind = _decode_rewind(past) if past else None
@@ -163,11 +163,10 @@ def decode_log(raws: list[bytes]) -> list[Entry]:
     return log
 
 
-def decode_joined(joined: bytes) -> list[Entry]:
-    """Most commits are one entry, which is spared the cost of splitting."""
-    if _PREFIX.unpack_from(joined)[3] == len(joined):
-        return [decode(joined)]
-    return list(map(decode, split(joined)))
+def encode_rewind(rewind: Rewind) -> bytes:
+    count = len(rewind.toggled)
+    toggled = struct.pack(f"<{count}q", *rewind.toggled)
+    return _REWIND.pack(rewind.to, rewind.started, count) + toggled + rewind.state
 
 
 def _decode_rewind(raw: bytes) -> Rewind:
@@ -189,10 +188,12 @@ def version_of(raw: bytes) -> tuple[bytes, int]:
     return token, seq
 
 
-def split(joined: bytes) -> Iterator[bytes]:
+def split(joined: bytes) -> list[bytes]:
     """The entries that were concatenated into `joined`."""
-    start = 0
+    entries, start = [], 0
     while start < len(joined):
-        end = start + max(_PREFIX.unpack_from(joined, start)[3], ENTRY_OVERHEAD)
-        yield joined[start:end]
+        length = _PREFIX.unpack_from(joined, start)[3]
+        end = start + (length if length > ENTRY_OVERHEAD else ENTRY_OVERHEAD)
+        entries.append(joined[start:end])
         start = end
+    return entries

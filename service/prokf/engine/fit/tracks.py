@@ -61,7 +61,7 @@ class Recording:
                 self._starts.append((len(rows), first))
             since, readings = point.t, 0
             for index, operation in enumerate(rest):
-                rows.append(make_row(model, point, operation, since, chained=index > 0))
+                rows.append(make_row(model, point.state, operation, since, chained=index > 0))
                 is_reading = bool(operation.y) and not all_missing(operation.y)
                 readings += is_reading
                 counted.append(is_reading and readings > settling)

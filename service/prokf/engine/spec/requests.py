@@ -55,7 +55,7 @@ class Reset(TypedDict, total=False):
 
 @with_config(STRICT)
 class Fleet(TypedDict):
-    """Its items are checked one by one, so that a bad one fails alone."""
+    """Its items are checked apart from it, so that a bad one fails alone."""
 
     spec: NotRequired[Any]
     observations: list[Any]
@@ -76,6 +76,7 @@ class FitRequest(TypedDict):
 UPDATE = TypeAdapter(Update)
 OBSERVATION = TypeAdapter(Observation)
 FLEET_OBSERVATION = TypeAdapter(FleetObservation)
+FLEET_OBSERVATIONS = TypeAdapter(Annotated[list[FleetObservation], Field(fail_fast=True)])
 PREDICTION = TypeAdapter(Prediction)
 RESET = TypeAdapter(Reset)
 FLEET = TypeAdapter(Fleet)
