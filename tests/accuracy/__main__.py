@@ -7,7 +7,7 @@ from pathlib import Path
 from prokf.engine import runtime
 from tests.accuracy import experiments
 
-SECTIONS = ("location", "tracking", "recordings", "lorenz96")
+SECTIONS = ("location", "tracking", "wrong_std", "recordings", "lorenz96")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

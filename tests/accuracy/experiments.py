@@ -15,12 +15,13 @@ from tests.pages import markdown_table, replace_section
 PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
 IMAGES = PAGE.parent / "images"
 SEED = 2026
-"""`auto` was designed on seed 0."""
+"""`auto` was designed on seeds 0 and 11."""
 RUNS, STEPS = 500, 1000
 LORENZ_STEPS, LORENZ_TUNING_STEPS = 20_000, 800
 COMPARED = ("kf", "pro", "auto")
 AIS_NOISES = (1e-6, 1e-4, 1e-2, 1, 100)
 PHONE_NOISES = (1e-4, 1e-2, 1, 100)
+GPX = {"Hike": "korita-zbevnica.gpx", "Car": "around-visnjan-with-car.gpx"}
 
 
 def _described(parameters):
@@ -37,6 +38,16 @@ def track(method, name):
     log_score = f"{np.median(scores.log_score.mean(1)):.2f}"
     row = [f"{scores.error():,.0f}", log_score, f"{scores.coverage(2):.1%}", smoothed]
     return [*row, _described(parameters)], scores.squared_error.sum(1)
+
+
+def wrong_std(method):
+    cells = []
+    for name in scenarios.WRONG_STD:
+        runs, factors = scenarios.wrong_std(name, RUNS, SEED)
+        scores = scoring.run(runs, method)
+        ratio = scores.error() / scoring.informed_kalman_error(runs, factors)
+        cells.append(f"{ratio:.2f} ({scores.coverage(2):.0%})")
+    return cells
 
 
 def lorenz96(method):
@@ -67,6 +78,10 @@ def recorded(method, data):
         [f"{np.median(error):.2f} ({error[error < 1e4].mean():.1f})" for error in errors],
         [f"{throw:,.1f}" for throw in throws],
         [f"{recordings.phone_error(data, method, noise):.2f}" for noise in PHONE_NOISES],
+        *(
+            [f"{np.median(recordings.one_step_errors(tracks, method, q)):.2f}" for q in AIS_NOISES]
+            for tracks in (recordings.gpx_tracks(data, name) for name in GPX.values())
+        ),
     )
 
 
@@ -102,6 +117,11 @@ def write_tracking(results):
     plots.tracking(IMAGES / "tracking.png", errors)
 
 
+def write_wrong_std(results):
+    rows = [[f"`{method}`", *results[wrong_std, method]] for method in COMPARED]
+    replace_section(PAGE, "wrong_std", markdown_table(["True std", *scenarios.WRONG_STD], rows))
+
+
 def write_lorenz96(results):
     columns = ["", "Mean ‖error‖", "Log score", "Coverage", "Tuned to"]
     rows = [[f"`{method}`", *results[lorenz96, method][0]] for method in METHODS]
@@ -116,6 +136,7 @@ def write_recordings(results, data):
         "AIS: the bad fix moves the ship, m": AIS_NOISES,
         f"Phone: RMS error, m (raw: {recordings.phone_error(data, None, 0):.2f})": PHONE_NOISES,
     }
+    titles |= {f"{label}: median one-step error, m": AIS_NOISES for label in GPX}
     tables = [
         markdown_table(
             [title, *(f"noise {noise:g}" for noise in noises)],
@@ -136,6 +157,7 @@ def run(sections, data):
         "tracking": [
             (track, method, name) for method in slowest_first for name in scenarios.TRACKING
         ],
+        "wrong_std": [(wrong_std, method) for method in COMPARED],
         "recordings": [(recorded, method, data) for method in COMPARED],
     }
     context = multiprocessing.get_context("spawn")
@@ -148,6 +170,7 @@ def run(sections, data):
     writers = {
         "location": write_location,
         "tracking": lambda: write_tracking(results),
+        "wrong_std": lambda: write_wrong_std(results),
         "lorenz96": lambda: write_lorenz96(results),
         "recordings": lambda: write_recordings(results, data),
     }

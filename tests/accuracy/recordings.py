@@ -3,6 +3,7 @@
 import csv
 from datetime import datetime
 
+import gpxpy
 import numpy as np
 from pyproj import Geod
 
@@ -40,6 +41,16 @@ def ships(data):
     for t, mmsi, lat, lon, *_ in _rows(data / "solent_ais.csv"):
         by_ship.setdefault(mmsi, []).append((t, lat, lon))
     return {mmsi: _fixes(rows) for mmsi, rows in by_ship.items()}
+
+
+def gpx_tracks(data, name):
+    """Those with times."""
+    tracks = []
+    for track in gpxpy.parse((data / "gpx" / name).read_text()).tracks:
+        points = [point for point in track.walk(only_points=True) if point.time]
+        if points:
+            tracks.append(_fixes((p.time.isoformat(), p.latitude, p.longitude) for p in points))
+    return tracks
 
 
 def one_step_errors(tracks, method, noise):

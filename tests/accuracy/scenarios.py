@@ -7,6 +7,14 @@ import numpy as np
 F, Q = np.eye(4) + 0.1 * np.eye(4, k=2), 0.1 * np.eye(4)
 BIASES = np.array([[0, 0, 0, 0], [-1.225, -0.35, 1.225, 0.35], [1.225, 0.35, -1.225, -0.35]])
 TRACKING = ("correct", "outlier", "systematic", "maneuver, position only", "maneuver, H = I")
+WRONG_STD = {
+    "÷ 10": [0.1],
+    "÷ 3": [1 / 3],
+    "× 2": [2],
+    "× 5": [5],
+    "÷ 10, then right": [0.1, 1],
+    "right, then × 5": [1, 5],
+}
 
 
 class Runs(NamedTuple):
@@ -46,6 +54,14 @@ def tracking(name, runs, steps, seed):
     shape = (runs, steps, len(H))
     noise = 10**0.5 * (student(rng, 2.01, shape) if name == "outlier" else rng.normal(size=shape))
     return Runs(linear_spec(F, Q, H, 10, [0] * 4, 1), states[..., :2], states @ H.T + noise)
+
+
+def wrong_std(name, runs, seed):
+    """The correct case with the sensor's true std a multiple of the stated, and that multiple."""
+    correct = tracking("correct", runs, 300, seed)
+    factors = np.repeat(WRONG_STD[name], 300 // len(WRONG_STD[name]))
+    readings = correct.truth + factors[:, None] * (correct.readings - correct.truth)
+    return correct._replace(readings=readings), factors
 
 
 def location(name, seed):

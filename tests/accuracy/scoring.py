@@ -92,6 +92,19 @@ def run(runs, method, parameters=None, smooth=False):
     )
 
 
+def informed_kalman_error(runs, factors):
+    """The error of a Kalman filter that is told each reading's true std, as a multiple."""
+    motion, sensor = runs.spec["motion"], runs.spec["sensors"]["sensor"]
+    F, Q, H = np.array(motion["F"]), np.array(motion["Q"]), np.array(sensor["H"])
+    means, cov, errors = np.zeros((len(runs.truth), len(F))), np.eye(len(F)), 0
+    for step, factor in enumerate(factors):
+        means, cov = means @ F.T, F @ cov @ F.T + Q
+        gain = cov @ H.T @ np.linalg.inv(H @ cov @ H.T + factor**2 * sensor["R"] * np.eye(len(H)))
+        means, cov = means + (runs.readings[:, step] - means @ H.T) @ gain.T, cov - gain @ H @ cov
+        errors += ((means @ H.T - runs.truth[:, step]) ** 2).sum(1)
+    return float(np.median(errors))
+
+
 def tuned(runs, method, evaluations=100):
     """The parameters with the least squared error on the first run, as in the paper."""
     names = list(METHODS[method].defaults)

@@ -28,6 +28,14 @@ def test_tracking(name, pro_over_kf, auto_over_pro):
     assert 0.9 < auto.coverage(2) < 0.99
 
 
+@pytest.mark.parametrize("name", scenarios.WRONG_STD)
+def test_auto_comes_near_a_kalman_filter_that_knows_the_sensor(name):
+    runs, factors = scenarios.wrong_std(name, runs=40, seed=7)
+    auto = scoring.run(runs, "auto")
+    assert auto.error() < 1.5 * scoring.informed_kalman_error(runs, factors)
+    assert 0.85 < auto.coverage(2) < 0.99
+
+
 @pytest.mark.parametrize("method", ["pro", "auto"])
 @pytest.mark.parametrize("name", scenarios.TRACKING[:4])
 def test_smoothing_stays_positive_definite_and_lowers_the_error(name, method):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal, multivariate_t
 
-from prokf.filters import Gaussian, auto, linear_measurement, linear_transition
+from prokf.filters import Gaussian, auto, linear_measurement, linear_transition, sensor_noise
 from tests.engine.support import Track
 from tests.filters.support import assert_close, random_problem
 from tests.specs import readings, walk
@@ -21,11 +21,11 @@ def test_one_step_is_the_mixture_written_out(surprise):
         return bank, auto.estimate(auto.update(bank, linear_measurement(y, H, R))[0])
 
     bank, ours = step()
-    v, parts = y - H @ mean, []
+    v, parts, chances = y - H @ mean, [], np.array(sensor_noise.chances(bank.sensor))
     wide = auto.OUTLIER_WIDTH * (H @ np.array(auto.estimate(bank).cov) @ H.T + R)
     for weight, factor in zip(bank.weights, auto.PROCESS_SCALES, strict=True):
         P = cov * (1 + 1e-3 * factor)
-        for count, scale in zip(auto.PRIOR_COUNTS, auto.SENSOR_SCALES, strict=False):
+        for count, scale in zip(chances, sensor_noise.SCALES, strict=False):
             S = H @ P @ H.T + scale * R
             gain = P @ H.T @ np.linalg.inv(S)
             parts.append(
@@ -35,9 +35,7 @@ def test_one_step_is_the_mixture_written_out(surprise):
                     P - gain @ H @ P,
                 )
             )
-        parts.append(
-            (weight * auto.PRIOR_COUNTS[-1] * multivariate_t.pdf(v, shape=wide, df=1), mean, P)
-        )
+        parts.append((weight * chances[-1] * multivariate_t.pdf(v, shape=wide, df=1), mean, P))
     weights, means, covs = map(np.array, zip(*parts, strict=True))
     expected = np.average(means, 0, weights)
     assert_close(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prokf.filters import kalman, pro
+from prokf.filters import kalman, pro, sensor_noise
 from prokf.filters.base import Filter, Gaussian, Info, Measurement, Residual, Transition
 from prokf.filters.linalg import (
     diagonal,
@@ -24,23 +24,19 @@ from prokf.filters.linalg import (
     whitener,
 )
 
-PROCESS_SCALES = np.array([0.1, 1, 4, 20, 100, 1e3, 1e4, 1e5, 1e6])
+PROCESS_SCALES = np.array([0.1, 1, 4, 20, 100, 1e3, 1e4, 1e5, 1e6, 1e7])
 SWITCH_CHANCE = 0.003
 """Per reading, of moving one place along the scales. Each further place costs `SWITCH_DECAY`."""
 SWITCH_DECAY = 0.05
 START_DECAY = 0.1
 
-SENSOR_SCALES = np.array([0.01, 0.1, 1, 5, 30])
-"""Beyond these comes one more kind of reading: an outlier, which says nothing."""
-PRIOR_COUNTS = np.array([0.05, 0.1, 5, 0.1, 0.05, 0.02])
-MEMORY = 0.99
 OUTLIER_DEGREES, OUTLIER_WIDTH = 1, 100
 
 
 class Bank(NamedTuple):
     members: Gaussian  # (members, d) and (members, d, d)
     weights: Array  # (members,)
-    counts: Array  # (kinds,) how many recent readings were of each kind
+    sensor: sensor_noise.SensorNoise
     was_outlier: Array
 
 
@@ -69,8 +65,8 @@ def init(start: Gaussian) -> Bank:
     start = jax.tree.map(jnp.asarray, start)
     dtype = start.mean.dtype
     weights = START_DECAY ** np.abs(np.log10(PROCESS_SCALES))
-    counts = jnp.zeros(len(PRIOR_COUNTS), dtype)
-    return Bank(_copies(start), jnp.asarray(weights / weights.sum(), dtype), counts, counts[0])
+    shares = jnp.asarray(weights / weights.sum(), dtype)
+    return Bank(_copies(start), shares, sensor_noise.init(dtype), jnp.zeros((), dtype))
 
 
 def estimate(bank: Bank) -> Gaussian:
@@ -107,7 +103,7 @@ def update(bank: Bank, measurement: Measurement) -> tuple[Bank, Info]:
     spread = whitener(sandwich(jacobian, prior.cov) + jnp.eye(len(observed), dtype=dtype))
     log_outlier = total(jnp.log(diagonal(spread)))
     log_outlier += kalman.log_tail(info.nis, observed, OUTLIER_DEGREES, OUTLIER_WIDTH)
-    log_kinds = jnp.log(bank.counts + PRIOR_COUNTS.astype(dtype))
+    log_kinds = jnp.log(sensor_noise.chances(bank.sensor))
     missing = total((~observed).astype(dtype))
 
     def read(member: Gaussian) -> tuple[Gaussian, Array, Array]:
@@ -129,7 +125,8 @@ def update(bank: Bank, measurement: Measurement) -> tuple[Bank, Info]:
     flows = jnp.asarray(_switching(), dtype) * weights
     weights = total(flows)
     members = lax.map(lambda shares: _merged(members, shares), flows / weights[:, None])
-    updated = Bank(members, weights, MEMORY * bank.counts + kinds, is_outlier.astype(dtype))
+    sensor = sensor_noise.learn(bank.sensor, kinds)
+    updated = Bank(members, weights, sensor, is_outlier.astype(dtype))
     updated = jax.tree.map(lambda new, old: jnp.where(observed.any(), new, old), updated, bank)
     return updated, info._replace(converged=converged)
 
@@ -149,7 +146,7 @@ def _read(
 ) -> tuple[Gaussian, Array, Array]:
     """One member's update for a whitened reading, the chance of each kind, and its log score."""
     jacobian, cross, a, u = pro.diagonalize(member.cov, jacobian, innovation)
-    scales = SENSOR_SCALES.astype(a.dtype)
+    scales = sensor_noise.SCALES.astype(a.dtype)
     precision = 1 / (a[:, None] + scales)  # (p, scales)
     pulls = u[:, None] * precision
     misfit = total((u[:, None] * pulls - jnp.log(precision)).T) - missing * np.log(scales)
