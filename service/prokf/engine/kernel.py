@@ -14,7 +14,7 @@ from prokf.engine import step
 from prokf.engine.runtime import compiler_options
 from prokf.engine.shape import Shape
 
-MAX_ROWS = 64
+MAX_ROWS = 128
 BUFFER_NUMBERS = 8192
 
 

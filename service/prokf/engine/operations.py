@@ -9,7 +9,7 @@ from typing import Any
 from prokf.engine.model import Model
 from prokf.engine.spec.base import check_magnitude, check_place, seconds, sensor_noise
 from prokf.errors import Invalid
-from prokf.store.record import NO_TIME, Kind, Operation, make
+from prokf.store.record import NO_TIME, Kind, Operation, OperationFields, make
 
 CLOCK_SKEW = 5.0
 """Seconds by which this server's clock may trail a session's without a reading being late."""
@@ -21,24 +21,31 @@ _OBSERVE, _UPDATE = int(Kind.OBSERVE), int(Kind.UPDATE)
 
 def prepare(model: Model, kind: int, body: Body, present: float, largest: float) -> Operation:
     """`present` is the session's time, and `largest` the limit on magnitudes."""
-    get = body.get
-    t, label = get("t"), get("id") or ""
+    return make(Operation, prepare_fields(model, kind, body, present, largest))
+
+
+def prepare_fields(
+    model: Model, kind: int, body: Body, present: float, largest: float
+) -> OperationFields:
+    t, label = body.get("t"), body.get("id") or ""
     if t is not None:
         t = seconds(t)
         if not -largest <= t <= largest:
             check_magnitude(t, largest, "t")
-    u = b"" if get("u") is None else _control(model, body["u"], largest)
+    u = b"" if body.get("u") is None else _control(model, body["u"], largest)
     if kind == _UPDATE:
         t = present
     elif kind != _OBSERVE:
         if kind == Kind.START:
             return Operation(kind, NO_TIME, id=label)
-        return Operation(*_prediction_time(model, get("dt"), t, present, largest), u=u, id=label)
+        return Operation(
+            *_prediction_time(model, body.get("dt"), t, present, largest), u=u, id=label
+        )
     elif t is None:
         t = time.time()
         t = present if t < present < t + CLOCK_SKEW else t
 
-    name, y = get("sensor"), body["y"]
+    name, y = body.get("sensor"), body["y"]
     if name is None and len(model.sensor_names) == 1:
         name = model.sensor_names[0]
     if not name or (parts := model.row_parts.get(name)) is None:
@@ -50,11 +57,11 @@ def prepare(model: Model, kind: int, body: Body, present: float, largest: float)
         y = [math.nan if value is None else value for value in y]
     if parts.reads_place:
         check_place(y, "y")
-    noise = b""
-    if get("std") is not None or get("R") is not None:
-        check_magnitude({"std": get("std"), "R": get("R")}, largest, "")
-        noise = sensor_noise(get("std"), get("R"), math.isqrt(len(parts.noise) // 8)).tobytes()
-    return make(Operation, (kind, t, name, parts.pack_y(*y), noise, u, label))
+    noise, std, R = b"", body.get("std"), body.get("R")
+    if std is not None or R is not None:
+        check_magnitude({"std": std, "R": R}, largest, "")
+        noise = sensor_noise(std, R, math.isqrt(len(parts.noise) // 8)).tobytes()
+    return kind, t, name, parts.pack_y(*y), noise, u, label
 
 
 def _control(model: Model, u: list[float], largest: float) -> bytes:

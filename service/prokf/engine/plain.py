@@ -9,7 +9,7 @@ from collections.abc import Callable
 from prokf.engine.draft import entries_kept, next_nonce
 from prokf.engine.estimates import is_surprising
 from prokf.engine.kernel import Kernel
-from prokf.engine.operations import prepare
+from prokf.engine.operations import prepare_fields
 from prokf.engine.shape import Shape
 from prokf.engine.stepping import NOT_FINITE, UNCONVERGED, make_row
 from prokf.engine.turn import Turn
@@ -17,12 +17,12 @@ from prokf.errors import Refusal
 from prokf.limits import Limits
 from prokf.store.direct import STATE_AT, Head, encode_next, head_of
 from prokf.store.keys import hash_id
-from prokf.store.record import STARTED, Kind, Operation, make
+from prokf.store.record import STARTED, Kind, OperationFields, make
 from prokf.store.sessions import Commit
 
 _OBSERVE = int(Kind.OBSERVE)
 
-Step = tuple[Turn, Head, Operation]
+Step = tuple[Turn, Head, OperationFields]
 
 
 def work_out_plain(
@@ -40,10 +40,11 @@ def work_out_plain(
             continue
         try:
             _, _, flags, _, present, held, _, _, length = head = head_of(last)
-            operation = prepare(model, kind, body, present, largest)
+            operation = prepare_fields(model, kind, body, present, largest)
         except Refusal:
             continue
-        if flags & STARTED and present <= operation.t < held and length == model.state_bytes:
+        t = operation[1]
+        if flags & STARTED and present <= t < held and length == model.state_bytes:
             if model.shape is not shape:
                 steps, rows = groups.setdefault(shape := model.shape, ([], []))
             steps.append((turn, head, operation))
@@ -55,17 +56,19 @@ def work_out_plain(
 
 
 def _conclude(steps: list[Step], outputs: list[bytes], limits: Limits) -> None:
-    nonce = next_nonce()
+    nonce, model = next_nonce(), None
     for (turn, head, operation), output in zip(steps, outputs, strict=True):
         verdict = output[-8:]
         if verdict == NOT_FINITE:
             continue
-        model, converged = turn.model, verdict != UNCONVERGED
-        end = model.state_bytes
-        scores = output[end : end + 16 + len(operation.y)]
+        if turn.model is not model:
+            model = turn.model
+            end, usual_keep = model.state_bytes, entries_kept(model, limits)
+        _, _, _, y, _, _, label = operation
+        scores, converged = output[end : end + 16 + len(y)], verdict != UNCONVERGED
         raw, spare = encode_next(head, nonce, operation, output[:end], scores, converged)
-        ids = hash_id(operation.id) if operation.id else b""
-        keep = entries_kept(model, limits, spare)
+        ids = hash_id(label) if label else b""
+        keep = entries_kept(model, limits, spare) if spare else usual_keep
         turn.commit = make(Commit, (turn.session, turn.last, raw, ids, True, keep, model.ttl, b""))
-        turn.next_last, turn.results = raw, [[raw]]
-        turn.steps, turn.surprises, turn.unconverged = 1, is_surprising(scores), not converged
+        turn.next_last, turn.results, turn.steps = raw, [[raw]], 1
+        turn.surprises, turn.unconverged = is_surprising(scores), not converged

@@ -16,7 +16,7 @@ from prokf.engine.kernel import Kernel
 from prokf.engine.model import Model
 from prokf.engine.shape import Shape
 from prokf.errors import Invalid
-from prokf.store.record import NO_TIME, Kind, Operation, Point, make
+from prokf.store.record import NO_TIME, Kind, Operation, OperationFields, Point, make
 
 T = TypeVar("T")
 Steps = Generator[tuple[Shape, list[bytes]], list[bytes], T]
@@ -33,7 +33,7 @@ def all_missing(y: bytes) -> bool:
 
 
 def make_row(
-    model: Model, state: bytes, operation: Operation, since: float, chained: bool
+    model: Model, state: bytes, operation: OperationFields, since: float, chained: bool
 ) -> bytes:
     """The row that applies `operation` to a state of time `since`: `state`, unless chained."""
     kind, t, sensor, y, noise, u, _ = operation
@@ -41,7 +41,9 @@ def make_row(
     # A state with no time yet takes its first operation's, but predicting by dt counts from 0.
     dt = t - since if since != NO_TIME else t if kind == _PREDICT_BY else 0.0
     advance = dt > 0 if model.layout.timed else kind != _UPDATE
-    header = _pack_header(dt, advance, chained, 0 if all_missing(y) else number)
+    if _MISSING in y and all_missing(y):
+        number = 0
+    header = _pack_header(dt, advance, chained, number)
     noise, u = noise or own_noise, u or no_control
     return b"".join((state, model.numbers, header, y, y_padding, noise, noise_padding, u))
 

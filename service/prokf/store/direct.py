@@ -20,7 +20,7 @@ from prokf.store.record import (
     HEADER,
     STARTED,
     Entry,
-    Operation,
+    OperationFields,
 )
 
 Head = tuple[int, bytes, int, int, float, float, int, int, int]
@@ -40,7 +40,12 @@ def head_of(raw: bytes) -> Head:
 
 
 def encode_next(
-    head: Head, nonce: bytes, operation: Operation, state: bytes, scores: bytes, converged: bool
+    head: Head,
+    nonce: bytes,
+    operation: OperationFields,
+    state: bytes,
+    scores: bytes,
+    converged: bool,
 ) -> tuple[bytes, int]:
     """The entry for a reading applied in order behind `head`, and its `spare`."""
     seq, token, flags, size, _, held, spare, until, _ = head

@@ -25,7 +25,7 @@ def check_id(session: str, name: str = "session") -> str:
 
 
 def session_keys(session: str) -> tuple[bytes, bytes, bytes]:
-    stem = b"prokf:{%b}:" % session.encode()
+    stem = f"prokf:{{{session}}}:".encode()
     return stem + b"log", stem + b"spec", stem + b"ids"
 
 
@@ -40,7 +40,8 @@ def hash_id(observation_id: str) -> bytes:
 
 def frame(session: str, entries: bytes) -> bytes:
     """One commit on the feed. No entries means that the session is gone."""
-    return b"%c%b%b%b" % (len(session), session.encode(), _LENGTH.pack(len(entries)), entries)
+    name = session.encode()
+    return b"".join((len(name).to_bytes(), name, _LENGTH.pack(len(entries)), entries))
 
 
 def read_frames(message: bytes) -> Iterator[tuple[str, bytes]]:

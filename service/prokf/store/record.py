@@ -67,6 +67,10 @@ class Operation(NamedTuple):
     id: str = ""
 
 
+OperationFields = tuple[int, float, str, bytes, bytes, bytes, str]
+"""An `Operation`, or the same as a bare tuple, which is cheaper to make and to take apart."""
+
+
 class Rewind(NamedTuple):
     """How a change rewrote the past."""
 
@@ -190,10 +194,11 @@ def version_of(raw: bytes) -> tuple[bytes, int]:
 
 def split(joined: bytes) -> list[bytes]:
     """The entries that were concatenated into `joined`."""
+    if _PREFIX.unpack_from(joined)[3] == len(joined):
+        return [joined]
     entries, start = [], 0
     while start < len(joined):
-        length = _PREFIX.unpack_from(joined, start)[3]
-        end = start + (length if length > ENTRY_OVERHEAD else ENTRY_OVERHEAD)
+        end = start + max(_PREFIX.unpack_from(joined, start)[3], ENTRY_OVERHEAD)
         entries.append(joined[start:end])
         start = end
     return entries
