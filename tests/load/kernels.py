@@ -14,7 +14,7 @@ from prokf.engine.model import build_model
 from prokf.engine.stepping import make_row
 from prokf.filters import Gaussian, linear_measurement, linear_transition, make_filter
 from prokf.store.record import Kind, Operation
-from tests.load.report import Report, alternate
+from tests.load.report import Report, Rounds
 
 F, H, R = np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 9 * np.eye(2)
 Q = 0.1 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
@@ -112,11 +112,11 @@ def run(brief):
     plane = {method: independent_rows(PLANE, method, readings[:1024]) for method in methods}
 
     def compare(name, bound, **measurements):
-        times = alternate(rounds, **measurements)
-        for label, value in times.items():
+        times = Rounds(rounds, **measurements)
+        for label, value in times.medians().items():
             report.figure(f"{name}, {label}", value)
         if bound:
-            report.target(f"Kernel, PrO ÷ KF, {name}", times["pro"] / times["kf"], "≤", bound)
+            report.target(f"Kernel, PrO ÷ KF, {name}", times.ratio("pro", "kf"), "≤", bound)
         return times
 
     calls = {
@@ -143,7 +143,7 @@ def run(brief):
             1024,
         )
     times = compare("batch of 1,024", 2.5, **batches)
-    report.target("Batched PrO ÷ filterpy's KF, steps/s", times["filterpy"] / times["pro"], "≥", 10)
+    report.target("Batched PrO ÷ filterpy's KF, steps/s", times.ratio("filterpy", "pro"), "≥", 10)
     if brief:
         return report
 
@@ -165,5 +165,5 @@ def run(brief):
         for name, f in scans.items()
     }
     times = compare("scan of 10,000", None, **timed)
-    report.target("Our KF scan ÷ dynamax's, time", times["kf"] / times["dynamax"], "≤", 1)
+    report.target("Our KF scan ÷ dynamax's, time", times.ratio("kf", "dynamax"), "≤", 1)
     return report

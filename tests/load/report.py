@@ -11,14 +11,25 @@ PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 COMPARE = {"≤": operator.le, "≥": operator.ge, "<": operator.lt}
 
 
-def alternate(rounds, **measurements):
-    """The median of each, taken in turns so that a machine's moods hit all of them alike."""
-    samples = [[measure() for measure in measurements.values()] for _ in range(rounds)]
-    medians = np.median(samples, axis=0)
-    return {
-        name: type(first)(*median) if isinstance(first, tuple) else float(median)
-        for name, first, median in zip(measurements, samples[0], medians, strict=True)
-    }
+class Rounds:
+    """Measurements taken in turns, so that a machine's moods hit all of them alike."""
+
+    def __init__(self, rounds, **measurements):
+        self._samples = {name: [] for name in measurements}
+        for _ in range(rounds):
+            for name, measure in measurements.items():
+                self._samples[name].append(measure())
+
+    def medians(self):
+        return {name: np.median(samples, axis=0) for name, samples in self._samples.items()}
+
+    def ratio(self, name, rival, field=None):
+        """Taken within each round, since a machine's speed drifts from one round to the next."""
+        ours, theirs = (
+            [getattr(sample, field) if field else sample for sample in self._samples[key]]
+            for key in (name, rival)
+        )
+        return float(np.median(np.divide(ours, theirs)))
 
 
 class Report:

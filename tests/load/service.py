@@ -13,7 +13,7 @@ import numpy as np
 from prokf_client import Client
 from tests.load.generators import READINGS, fixed_rate, summarize, websocket, wrk
 from tests.load.kernels import PLANE
-from tests.load.report import PAGE, Report, alternate
+from tests.load.report import PAGE, Report, Rounds
 from tests.servers import Process, Service
 
 ARRIVALS = 500
@@ -56,14 +56,14 @@ def run(folder, brief, write):
     methods = ("kf", "pro") if brief else ("kf", "pro", "auto")
 
     def compare(name, rounds, **measurements):
-        timings = alternate(rounds, **measurements)
-        for label, timing in timings.items():
+        timings = Rounds(rounds, **measurements)
+        for label, timing in timings.medians().items():
             report.figure(f"{name}, {label}", *timing)
         return timings
 
     def against_kf(name, timings):
         for share, bound in (("p50", 1.1), ("p99", 1.25)):
-            ratio = getattr(timings["pro"], share) / getattr(timings["kf"], share)
+            ratio = timings.ratio("pro", "kf", share)
             report.target(f"PrO ÷ KF, one step over {name}, {share}", ratio, "≤", bound)
 
     ours = Service(folder / "service")
@@ -78,12 +78,10 @@ def run(folder, brief, write):
             "HTTP, 1 connection", 2 * rounds - 1, **{n: partial(f, 1, 1) for n, f in loads.items()}
         )
         against_kf("HTTP", lone)
-        report.target("PrO ÷ empty route, p50", lone["pro"].p50 / lone["empty route"].p50, "≤", 2)
-        report.target("PrO ÷ DIY, p50", lone["pro"].p50 / lone["DIY"].p50, "<", 1)
-        if "auto" in lone:
-            report.target(
-                "`auto` ÷ KF over HTTP, p50", lone["auto"].p50 / lone["kf"].p50, "≤", 1.25
-            )
+        report.target("PrO ÷ empty route, p50", lone.ratio("pro", "empty route", "p50"), "≤", 2)
+        report.target("PrO ÷ DIY, p50", lone.ratio("pro", "DIY", "p50"), "<", 1)
+        if "auto" in methods:
+            report.target("`auto` ÷ KF over HTTP, p50", lone.ratio("auto", "kf", "p50"), "≤", 1.25)
 
         steps = [{"y": y} for y in READINGS]
         sockets = {
@@ -112,12 +110,11 @@ def run(folder, brief, write):
             ),
             "PrO on one websocket, 1 a message": partial(stream, path, everyone, 1, 1000, seconds),
         }
-        timings = compare("Saturated", (rounds + 1) // 2, **busy)
-        diy = timings.pop("DIY at 64 connections").rate
-        for name, timing in timings.items():
-            report.target(
-                f"{name} ÷ DIY, steps/s", timing.rate / diy, "≥", 2 if "64" in name else 20
-            )
+        timings = compare("Saturated", rounds, **busy)
+        diy, *others = busy
+        for name in others:
+            bound = 2 if "64" in name else 20
+            report.target(f"{name} ÷ DIY, steps/s", timings.ratio(name, diy, "rate"), "≥", bound)
 
         latencies = {name: [] for name in ("empty route", "kf", "pro", "DIY")}
         for _ in range((rounds + 1) // 2):
@@ -136,10 +133,9 @@ def run(folder, brief, write):
             f"{n:,} sessions": partial(wrk, s.port, path_of("pro"), n, 1, 1)
             for s, n in sizes.items()
         }
-        small, large = compare("HTTP, 1 connection", rounds, **loads).values()
-        report.target(
-            f"p50 with {' ÷ with '.join(reversed(loads))}", large.p50 / small.p50, "≤", 1.1
-        )
+        small, large = loads
+        ratio = compare("HTTP, 1 connection", rounds, **loads).ratio(large, small, "p50")
+        report.target(f"p50 with {large} ÷ with {small}", ratio, "≤", 1.1)
     return report
 
 
