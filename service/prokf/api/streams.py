@@ -166,7 +166,6 @@ class _Conversation:
 
     def _submit(self, jobs: list[Job], template: Model | None, body: Any) -> None:
         """`body` is the message, where the jobs are one that stands or falls with it."""
-
         subscription = self._subscription
 
         def finished() -> None:
