@@ -114,6 +114,16 @@ class Service(Process):
         """A client of the embedded Valkey."""
         return redis.Redis(unix_socket_path=self.valkey_socket)
 
+    def workers(self):
+        """Their process ids, when there are several."""
+        listing = subprocess.check_output(["ps", "-ww", "-eo", "ppid=,pid=,args="], text=True)
+        rows = (line.split(None, 2) for line in listing.splitlines())
+        return [
+            int(pid)
+            for ppid, pid, args in rows
+            if int(ppid) == self.process.pid and "spawn_main" in args
+        ]
+
     def is_ready(self):
         with suppress(httpx.TransportError):
             return httpx.get(f"{self.url}/readyz", verify=False).status_code == 200

@@ -5,7 +5,6 @@ import json
 import os
 import random
 import signal
-import subprocess
 import time
 from collections import Counter
 from contextlib import AsyncExitStack, suppress
@@ -56,19 +55,9 @@ class Wire:
             writer.transport.abort()
 
 
-def workers_of(service):
-    listing = subprocess.check_output(["ps", "-ww", "-eo", "ppid=,pid=,args="], text=True)
-    rows = (line.split(None, 2) for line in listing.splitlines())
-    return [
-        int(pid)
-        for ppid, pid, args in rows
-        if int(ppid) == service.process.pid and "spawn_main" in args
-    ]
-
-
 def faults_of(redis, services, cut_wires, rng):
     def kill_worker():
-        for pid in workers_of(services[0])[:1]:
+        for pid in services[0].workers()[:1]:
             os.kill(pid, signal.SIGKILL)
 
     def kill_server():

@@ -6,6 +6,7 @@ import os
 import signal
 import stat
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -39,6 +40,16 @@ def test_kill_9_loses_nothing(tmp_path):
         second = Service(tmp_path / "second", "--data-dir", data_dir)
         refused = subprocess.run(second.command, capture_output=True, text=True, timeout=60)
         assert (refused.returncode, "another prokf" in refused.stderr) == (2, True)
+
+
+def test_a_worker_that_dies_during_a_health_check_is_replaced_at_once(tmp_path):
+    with Service(tmp_path, "--workers", 2) as service:
+        victim, other = service.workers()
+        os.kill(victim, signal.SIGSTOP)
+        time.sleep(1.5)  # for the supervisor to be waiting on its answer
+        os.kill(victim, signal.SIGKILL)
+        wait_until(lambda: set(service.workers()) - {victim, other}, 20, "a new worker")
+    assert service.process.returncode == 0
 
 
 def test_valkey_is_restarted_and_sigterm_drains(tmp_path):

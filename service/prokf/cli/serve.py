@@ -71,10 +71,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import structlog
     import uvicorn
-    from uvicorn.supervisors import Multiprocess
 
     from prokf.api.logs import configure_logs
     from prokf.api.settings import Settings
+    from prokf.cli.supervisor import Supervisor
     from prokf.cli.worker import Worker
     from prokf.store.address import parse_address
     from prokf.store.embedded import embedded_server
@@ -128,7 +128,7 @@ def run(arguments: argparse.Namespace) -> int:
         address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         structlog.get_logger().info("serving", url=address, workers=arguments.workers)
         if arguments.workers > 1:
-            Multiprocess(config, sockets=[listener]).run()
+            Supervisor(config, sockets=[listener]).run()
             return 0
         server = uvicorn.Server(config)
         server.run([listener])
