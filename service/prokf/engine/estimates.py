@@ -45,6 +45,10 @@ def is_surprising(scores: bytes) -> bool:
     if not scores or _read_nis(scores)[0] <= _LOWEST_THRESHOLD:
         return False
     nis, _, *innovation = struct.unpack(f"<{len(scores) // 8}d", scores)
+    return _passes_threshold(nis, innovation)
+
+
+def _passes_threshold(nis: float, innovation: Sequence[float]) -> bool:
     return nis > surprise_threshold(count_observed(innovation))
 
 
@@ -95,7 +99,7 @@ def _describer(example: Entry) -> Describer:
             estimate["log_likelihood"] = values[scores_at + 1]
             innovation = estimate["innovation"] = values[scores_at + 2 :]
             if nis > _LOWEST_THRESHOLD:
-                estimate["surprising"] = nis > surprise_threshold(count_observed(innovation))
+                estimate["surprising"] = _passes_threshold(nis, innovation)
         if with_cov:
             cov = estimate["cov"] = []
             for row in cov_rows:

@@ -154,7 +154,7 @@ def _check_entry(model: Model, entry: Entry, previous: Entry | None) -> None:
         ("noise", operation.noise, [len(parts.noise), 0]),
         ("u", operation.u, [len(parts.no_control), 0]),
         ("scores", point.scores, [16 + 8 * parts.size, 0] if parts.size else [0]),
-        *(("state", state, [len(model.origin.state)]) for state in states),
+        *(("state", state, [model.state_bytes]) for state in states),
     ]
     for name, raw, allowed in sizes:
         if len(raw) not in allowed:

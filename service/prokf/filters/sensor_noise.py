@@ -2,7 +2,7 @@
 
 A kind is a factor on the stated noise, or last of all an outlier, which says nothing. The chances
 come from rival regimes. The first counts recent kinds, which suits heavy tails but learns slowly.
-Each of the others holds the noise steady at one factor, and wins within a few readings if it is so.
+Each of the others holds the noise steady at one factor, and wins far sooner if it is so.
 """
 
 from typing import NamedTuple
