@@ -6,7 +6,7 @@ import httpx
 import pytest
 from hypothesis import settings
 
-from prokf.engine import runtime
+from prokf.kernels import runtime
 from prokf_client import Client
 from tests.servers import KERNEL_CACHE, Service
 

@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from prokf.engine import runtime
+from prokf.kernels import runtime
 from tests.accuracy import experiments
 
 SECTIONS = ("location", "tracking", "wrong_std", "recordings", "lorenz96")

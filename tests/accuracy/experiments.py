@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from prokf.engine import runtime
 from prokf.filters import METHODS
+from prokf.kernels import runtime
 from tests.accuracy import plots, recordings, scenarios, scoring
 from tests.pages import markdown_table, replace_section
 

@@ -7,10 +7,10 @@ import gpxpy
 import numpy as np
 from pyproj import Geod
 
-from prokf.engine.kernel import compile_step
-from prokf.engine.model import build_model
-from prokf.engine.offline import filter_track, kernel_for, operations_of
-from prokf.engine.stepping import advance, run_alone
+from prokf.kernels.loop import compile_step
+from prokf.kernels.model import build_model
+from prokf.tracks.offline import filter_track, kernel_for, operations_of
+from prokf.tracks.stepping import advance, run_alone
 from tests.specs import ship
 
 MOORED = "245188000"

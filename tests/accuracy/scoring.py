@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import chi2
 
-from prokf.engine import runtime
-from prokf.engine.model import build_model
 from prokf.filters import METHODS, make_filter, smooth_step
 from prokf.filters.linalg import diagonal, matvec, total, whitener
+from prokf.kernels import runtime
+from prokf.kernels.model import build_model
 
 SEARCH = {"c": (0.5, 500), "nu": (0.5, 1e4), "alpha": (1e-2, 1e30), "beta": (1e-3, 1e3)}
 

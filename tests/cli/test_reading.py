@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 import pytest
 
-from prokf.cli.files.choices import add_file_arguments
-from prokf.cli.files.recording import load
 from prokf.errors import Invalid
+from prokf.tables.choices import add_file_arguments
+from prokf.tables.recording import load
 
 CLEAN = """time,id,lat,lon
 2024-03-14T10:00:00Z,007,50.5,-1.25

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from prokf.engine.model import build_model
+from prokf.kernels.model import build_model
 from prokf.limits import Limits
 
 ROOT = Path(__file__).parents[2]

@@ -2,16 +2,16 @@
 
 from types import SimpleNamespace
 
-from prokf.engine import queries
-from prokf.engine.draft import Draft, Past
-from prokf.engine.estimates import describe
-from prokf.engine.kernel import compile_step
-from prokf.engine.model import build_model
-from prokf.engine.offline import kernel_for
-from prokf.engine.smoothing import compile_smoother
-from prokf.engine.stepping import run_alone
+from prokf.kernels.loop import compile_step
+from prokf.kernels.model import build_model
+from prokf.kernels.smoother import compile_smoother
 from prokf.limits import Limits
-from prokf.store.record import Kind
+from prokf.record import Kind
+from prokf.tracks import queries
+from prokf.tracks.draft import Draft, Past
+from prokf.tracks.estimates import describe
+from prokf.tracks.offline import kernel_for
+from prokf.tracks.stepping import run_alone
 
 
 class Track:

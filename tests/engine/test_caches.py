@@ -1,7 +1,7 @@
 from prokf.engine.cache import SessionCache
 from prokf.engine.compiler import Compiler
-from prokf.engine.kernel import compile_step
-from prokf.engine.model import build_model
+from prokf.kernels.loop import compile_step
+from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from tests.specs import cruise, walk
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from prokf.engine.fit import fit_tracks
 from prokf.errors import Invalid
+from prokf.fitting import fit_tracks
 from prokf_client import InvalidError
 from tests.api.test_recordings import BAD_LINE, MOORED, ais_reports
 from tests.specs import readings, ship, walk

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from prokf.engine import float32, step
-from prokf.engine.devices import why_unusable
-from prokf.engine.model import build_model
+from prokf.kernels import float32, step
+from prokf.kernels.devices import why_unusable
+from prokf.kernels.model import build_model
 from tests.engine.support import Track
 from tests.filters.support import VECTORS, assert_close
 from tests.specs import ALL_METHODS, ship, static

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 from prometheus_client import Histogram
 
-from prokf.engine.estimates import describe
+from prokf import record
 from prokf.engine.jobs import Job, Order
 from prokf.engine.metrics import BulkHistogram
 from prokf.engine.plain import work_out_plain
-from prokf.engine.stepping import run_alone
 from prokf.engine.turn import Turn
 from prokf.limits import Limits
-from prokf.store import record
-from prokf.store.record import Kind
+from prokf.record import Kind
+from prokf.tracks.estimates import describe
+from prokf.tracks.stepping import run_alone
 from tests.engine.support import Track
 
 MOTION = {"type": "constant_velocity", "axes": 2, "noise": 0.01}
@@ -58,7 +59,7 @@ def turn_for(track, body):
 def outcome(turn):
     entry = record.decode(turn.next_last)._replace(nonce=b"")
     assert turn.results == [[turn.next_last]] == [[turn.commit.entries]]
-    return entry, turn.commit._replace(entries=b""), turn.steps, turn.surprises, turn.unconverged
+    return entry, replace(turn.commit, entries=b""), turn.steps, turn.surprises, turn.unconverged
 
 
 @pytest.mark.parametrize("spec", SPECS.values(), ids=SPECS)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from prokf.engine import offline
+from prokf.tracks import offline
 from tests.engine.support import Track
 from tests.specs import cruise, readings, walk
 

@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from prokf.engine import runtime
+from prokf.kernels import runtime
 from tests.load import files, kernels, memory, service
 
 # Files come first: a child's peak memory counts what its parent held when it started.

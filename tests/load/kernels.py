@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
-from prokf.engine import runtime, step
-from prokf.engine.kernel import compile_step
-from prokf.engine.model import build_model
-from prokf.engine.stepping import make_row
 from prokf.filters import Gaussian, linear_measurement, linear_transition, make_filter
-from prokf.store.record import Kind, Operation
+from prokf.kernels import runtime, step
+from prokf.kernels.loop import compile_step
+from prokf.kernels.model import build_model
+from prokf.record import Kind, Operation
+from prokf.tracks.stepping import make_row
 from tests.load.report import Report, Rounds
 
 F, H, R = np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 9 * np.eye(2)

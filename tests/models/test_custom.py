@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from prokf.engine.model import build_model
 from prokf.errors import Invalid
+from prokf.kernels.model import build_model
 from prokf.models import plugins
 from prokf.models.formula import Formulas, Parser
 from tests.engine.support import Track

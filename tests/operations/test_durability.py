@@ -13,7 +13,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from prokf.store import record
+from prokf import record
 from prokf_client import Client, ConflictError, ProkfError
 from tests.servers import Service, wait_until
 from tests.specs import readings, walk

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from prokf.engine.draft import Draft
-from prokf.engine.model import build_model
+from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from prokf.store.sessions import Outcome, Store
+from prokf.tracks.draft import Draft
 from prokf_client import Client
 from tests.api.test_refusals import assert_refused
 from tests.api.test_sessions import metric

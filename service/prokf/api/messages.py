@@ -8,16 +8,16 @@ import numpy as np
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
-from prokf.engine.estimates import describe
 from prokf.engine.jobs import Job
-from prokf.engine.model import Model
 from prokf.engine.service import Engine
-from prokf.engine.spec import requests
-from prokf.engine.spec.base import validate
 from prokf.errors import Invalid, Refusal, TooLarge
+from prokf.kernels.model import Model
 from prokf.limits import Limits
+from prokf.record import Kind
+from prokf.spec import requests
+from prokf.spec.base import validate
 from prokf.store.keys import check_id
-from prokf.store.record import Kind
+from prokf.tracks.estimates import describe
 
 OBSERVE = int(Kind.OBSERVE)
 BYTES_PER_PART = 24

@@ -7,9 +7,9 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import TypeAdapter
 
 from prokf.api import schemas
-from prokf.engine.spec import requests
-from prokf.engine.spec.session import Spec
-from prokf.engine.transfer import Export
+from prokf.spec import requests
+from prokf.spec.session import Spec
+from prokf.tracks.export import Export
 
 SPEC = {
     "frame": "wgs84",

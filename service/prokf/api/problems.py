@@ -8,8 +8,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
 from prokf.engine import metrics
-from prokf.engine.spec.base import show
 from prokf.errors import Failed, Invalid, NotFound, Refusal
+from prokf.spec.base import show
 
 log = structlog.get_logger()
 

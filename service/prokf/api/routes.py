@@ -18,8 +18,8 @@ from prokf.api.parameters import (
     WithCov,
     reply,
 )
-from prokf.engine.spec.base import show
 from prokf.errors import Invalid
+from prokf.spec.base import show
 from prokf.store.keys import check_id
 
 MAX_HORIZONS = 1000

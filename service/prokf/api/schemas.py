@@ -4,8 +4,8 @@ from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from prokf.engine.spec.requests import FleetObservation
-from prokf.engine.spec.session import Spec
+from prokf.spec.requests import FleetObservation
+from prokf.spec.session import Spec
 
 
 class Geo(TypedDict):

@@ -5,13 +5,13 @@ from typing import Any
 import orjson
 
 from prokf.api import messages
-from prokf.engine.estimates import describe
 from prokf.engine.service import Engine
-from prokf.engine.spec import requests
-from prokf.engine.spec.base import validate
 from prokf.errors import Unavailable
+from prokf.record import Kind
+from prokf.spec import requests
+from prokf.spec.base import validate
 from prokf.store.keys import check_id
-from prokf.store.record import Kind
+from prokf.tracks.estimates import describe
 
 ACTIONS: dict[str, tuple[int, Any]] = {
     "observations": (messages.OBSERVE, requests.OBSERVATION),

@@ -13,16 +13,16 @@ from prokf.api import messages
 from prokf.api.access import READ_ONLY
 from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, TheEngine, WithCov
 from prokf.engine import metrics
-from prokf.engine.draft import Duplicate
-from prokf.engine.estimates import describe
 from prokf.engine.jobs import Job
-from prokf.engine.model import Model
 from prokf.engine.service import Engine
-from prokf.engine.spec import requests
-from prokf.engine.spec.base import validate
 from prokf.engine.subscription import Subscription
 from prokf.errors import Forbidden, Invalid, Refusal, TooLarge
+from prokf.kernels.model import Model
+from prokf.spec import requests
+from prokf.spec.base import validate
 from prokf.store.keys import ID_PATTERN
+from prokf.tracks.draft import Duplicate
+from prokf.tracks.estimates import describe
 
 PROTOCOL = "prokf"
 WINDOW = 2000

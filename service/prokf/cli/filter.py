@@ -6,8 +6,8 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from prokf.cli.files.choices import add_file_arguments
 from prokf.errors import Invalid
+from prokf.tables.choices import add_file_arguments
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg")
 
@@ -26,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from prokf.cli.files import writers
-    from prokf.cli.files.modelling import choose_model
-    from prokf.cli.files.recording import load
-    from prokf.cli.files.results import estimate
-    from prokf.cli.files.table import note_to_stderr as note
+    from prokf.tables import writers
+    from prokf.tables.modelling import choose_model
+    from prokf.tables.recording import load
+    from prokf.tables.results import estimate
+    from prokf.tables.table import note_to_stderr as note
 
     source, picture = Path("estimates" if arguments.file == "-" else arguments.file), None
     output = Path(arguments.output) if arguments.output not in (None, "-") else None
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise Invalid(f"-o: {output} needs latitude and longitude; write CSV instead")
         results = estimate(recording, model, arguments.smooth, note)
         if targets[1]:
-            from prokf.cli.files.plot import draw
+            from prokf.tables.plot import draw
 
             draw(targets[1], recording, results)
             note(f"drew {picture}")

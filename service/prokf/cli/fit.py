@@ -3,8 +3,8 @@
 import argparse
 import json
 
-from prokf.cli.files.choices import add_file_arguments
 from prokf.errors import Invalid
+from prokf.tables.choices import add_file_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,9 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from prokf.cli.files.modelling import fit, starting_spec
-    from prokf.cli.files.recording import load
-    from prokf.cli.files.table import note_to_stderr as note
+    from prokf.tables.modelling import fit, starting_spec
+    from prokf.tables.recording import load
+    from prokf.tables.table import note_to_stderr as note
 
     if arguments.noise is not None or arguments.std is not None:
         raise Invalid("--noise and --std are what this fits; to score your own, pass --spec")

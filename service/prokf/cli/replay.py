@@ -6,8 +6,8 @@ import re
 import time
 from pathlib import Path
 
-from prokf.cli.files.choices import add_file_arguments
 from prokf.cli.options import add_server_options, within
+from prokf.tables.choices import add_file_arguments
 
 ROWS_PER_REQUEST = 500
 
@@ -35,10 +35,10 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
     from tqdm import tqdm
 
-    from prokf.cli.files.modelling import choose_model
-    from prokf.cli.files.recording import load
-    from prokf.cli.files.table import listed
-    from prokf.cli.files.table import note_to_stderr as note
+    from prokf.tables.modelling import choose_model
+    from prokf.tables.recording import load
+    from prokf.tables.table import listed
+    from prokf.tables.table import note_to_stderr as note
     from prokf_client import APIError, Client
 
     recording = load(arguments, note)

@@ -166,7 +166,7 @@ def _bind(arguments: argparse.Namespace) -> socket.socket:
 
 
 def _read_spec(path: Path, limits: Limits) -> Any:
-    from prokf.engine.model import build_model
+    from prokf.kernels.model import build_model
 
     try:
         return build_model(json.loads(path.read_bytes()), limits).spec
@@ -179,7 +179,7 @@ def _usable(device: str) -> str:
         return device
     import structlog
 
-    from prokf.engine.devices import why_unusable
+    from prokf.kernels.devices import why_unusable
 
     if why := why_unusable(device):
         structlog.get_logger().warning("falling back to the CPU", device=device, why=why)

@@ -1,1 +1,1 @@
-"""Turns specs into compiled steps, and observations into committed estimates."""
+"""What is live in a worker: the queue, the cache, compiling and subscriptions."""

@@ -3,8 +3,8 @@
 from collections import OrderedDict, deque
 from weakref import WeakValueDictionary
 
-from prokf.engine.model import Model, build_model
 from prokf.errors import Invalid, Unreadable
+from prokf.kernels.model import Model, build_model
 from prokf.store.sessions import unwrap_spec, wrap_spec
 
 SESSION_OVERHEAD = 300

@@ -10,9 +10,9 @@ from typing import Any
 import structlog
 
 from prokf.engine import metrics
-from prokf.engine.kernel import Kernel
-from prokf.engine.shape import Shape
 from prokf.errors import Busy, Invalid
+from prokf.kernels.loop import Kernel
+from prokf.kernels.shape import Shape
 from prokf.limits import Limits
 
 Builder = Callable[[Shape], Kernel]

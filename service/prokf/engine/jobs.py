@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from prokf.engine.draft import Duplicate, Request
-from prokf.engine.model import Model
 from prokf.errors import Busy, Refusal
+from prokf.kernels.model import Model
+from prokf.tracks.draft import Duplicate, Request
 
 Result = list[bytes | Duplicate] | Refusal
 """The stored entry that answers each request, or why none was applied."""

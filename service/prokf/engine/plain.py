@@ -6,19 +6,19 @@ most of the cost of a fleet request. Anything else, a refusal included, is left 
 
 from collections.abc import Callable
 
-from prokf.engine.draft import entries_kept, next_nonce
-from prokf.engine.estimates import is_surprising
-from prokf.engine.kernel import Kernel
-from prokf.engine.operations import prepare_fields
-from prokf.engine.shape import Shape
-from prokf.engine.stepping import NOT_FINITE, UNCONVERGED, make_row
 from prokf.engine.turn import Turn
 from prokf.errors import Refusal
+from prokf.kernels.loop import Kernel
+from prokf.kernels.shape import Shape
 from prokf.limits import Limits
+from prokf.record import STARTED, Kind, OperationFields
 from prokf.store.direct import STATE_AT, Head, encode_next, head_of
 from prokf.store.keys import hash_id
-from prokf.store.record import STARTED, Kind, OperationFields, make
 from prokf.store.sessions import Commit
+from prokf.tracks.draft import entries_kept, next_nonce
+from prokf.tracks.estimates import is_surprising
+from prokf.tracks.operations import prepare_fields
+from prokf.tracks.stepping import NOT_FINITE, UNCONVERGED, make_row
 
 _OBSERVE = int(Kind.OBSERVE)
 
@@ -69,6 +69,6 @@ def _conclude(steps: list[Step], outputs: list[bytes], limits: Limits) -> None:
         raw, spare = encode_next(head, nonce, operation, output[:end], scores, converged)
         ids = hash_id(label) if label else b""
         keep = entries_kept(model, limits, spare) if spare else usual_keep
-        turn.commit = make(Commit, (turn.session, turn.last, raw, ids, True, keep, model.ttl, b""))
+        turn.commit = Commit(turn.session, turn.last or b"", raw, ids, True, keep, model.ttl)
         turn.next_last, turn.results, turn.steps = raw, [[raw]], 1
         turn.surprises, turn.unconverged = is_surprising(scores), not converged

@@ -7,23 +7,24 @@ from typing import Any
 
 import structlog
 
-from prokf.engine import health, queries, transfer
+from prokf import record
 from prokf.engine.batcher import Batcher
 from prokf.engine.cache import SessionCache
 from prokf.engine.compiler import Builder, Compiler
-from prokf.engine.draft import Draft
-from prokf.engine.estimates import Estimate, describe
-from prokf.engine.fit import fit_request
 from prokf.engine.jobs import Job, Order
-from prokf.engine.kernel import compile_step
-from prokf.engine.model import Model, build_model
-from prokf.engine.smoothing import compile_smoother
 from prokf.engine.subscription import Change, Subscription
 from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable, Unreadable
+from prokf.fitting import fit_request
+from prokf.kernels.loop import compile_step
+from prokf.kernels.model import Model, build_model
+from prokf.kernels.smoother import compile_smoother
 from prokf.limits import Limits
-from prokf.store import record
 from prokf.store.feed import Feed
 from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
+from prokf.tracks import export as transfer
+from prokf.tracks import health, queries
+from prokf.tracks.draft import Draft
+from prokf.tracks.estimates import Estimate, describe
 
 SWEEP_SECONDS = 1.0
 SWEEP_SIZE = 200

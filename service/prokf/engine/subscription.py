@@ -10,11 +10,11 @@ from itertools import islice
 
 import orjson
 
-from prokf.engine.estimates import describe
+from prokf import record
 from prokf.errors import NotFound, Refusal, Unavailable, Unreadable
-from prokf.store import record
-from prokf.store.record import Entry
+from prokf.record import Entry
 from prokf.store.sessions import EVERYTHING, Store, Stored
+from prokf.tracks.estimates import describe
 
 RETRY_SECONDS = 0.25
 CHANGE_OVERHEAD = 200

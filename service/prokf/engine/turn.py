@@ -6,15 +6,15 @@ from contextlib import suppress
 from itertools import islice
 
 from prokf.engine import metrics
-from prokf.engine.draft import Draft, Duplicate, Past
-from prokf.engine.estimates import is_surprising
 from prokf.engine.jobs import Job, Result
-from prokf.engine.model import Model
-from prokf.engine.stepping import Steps
 from prokf.errors import Refusal, TooLarge
+from prokf.kernels.model import Model
 from prokf.limits import Limits
-from prokf.store.record import Entry
+from prokf.record import Entry
 from prokf.store.sessions import EVERYTHING, Commit, Stored
+from prokf.tracks.draft import Draft, Duplicate, Past
+from prokf.tracks.estimates import is_surprising
+from prokf.tracks.stepping import Steps
 
 DEPTHS = (1, 512, EVERYTHING)
 """How many entries a turn loads, by its level. The level rises when more of the past is needed."""

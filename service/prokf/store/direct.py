@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from zlib import crc32
 
-from prokf.store import record
-from prokf.store.record import (
+from prokf import record
+from prokf.record import (
     ADAPTS,
     APPLIED,
     CHECKSUM,

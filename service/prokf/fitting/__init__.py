@@ -1,0 +1,60 @@
+"""Fits process and sensor noise to a recording, by predictive likelihood."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from prokf.errors import Invalid, Refusal, TooLarge
+from prokf.fitting.search import Fit, FitResult
+from prokf.fitting.tracks import excerpts
+from prokf.kernels.loop import compile_step
+from prokf.kernels.model import build_model
+from prokf.limits import Limits
+from prokf.record import Kind, Operation
+from prokf.spec.base import validate
+from prokf.spec.requests import FIT
+from prokf.tracks.offline import kernel_for, operations_of
+from prokf.tracks.operations import prepare
+
+__all__ = ["FitResult", "fit_request", "fit_tracks"]
+
+
+def fit_tracks(
+    spec: Any, tracks: Sequence[tuple[np.ndarray, np.ndarray]], *, robust: bool = True
+) -> FitResult:
+    """Each track is sorted times and readings of the spec's first sensor, NaN where missing."""
+    model = build_model(spec)
+    parts = [
+        operations_of(model, model.origin, tracks[track][0][rows], tracks[track][1][rows])
+        for track, rows in excerpts(model, [len(times) for times, _ in tracks])
+    ]
+    fit = Fit(model, parts, robust)
+    return fit.run(kernel_for(compile_step, fit.shape))
+
+
+def fit_request(body: Any, limits: Limits) -> Fit:
+    """The fit that a request to the API asks for, checked but not yet run."""
+    request = validate(FIT, body)
+    if (count := len(request["observations"])) > limits.list_length:
+        raise TooLarge(f"observations: got {count}, the limit is {limits.list_length}")
+    try:
+        model = build_model(request["spec"], limits)
+    except Refusal as refusal:
+        raise refusal.within("spec") from None
+    by_session: dict[str, list[Operation]] = {}
+    for item, observation in enumerate(request["observations"]):
+        try:
+            if observation.get("t") is None:
+                if model.layout.timed:
+                    raise Invalid("t: this key is required in a recording")
+                observation["t"] = max(model.origin.t, 0) + item
+            operation = prepare(model, Kind.OBSERVE, observation, model.origin.t, limits.magnitude)
+            if operation.t < model.origin.t:
+                raise Invalid(f"t: got {operation.t}, expected initial.t or later")
+        except Refusal as refusal:
+            raise refusal.within(f"item {item}") from None
+        by_session.setdefault(observation.get("session", ""), []).append(operation)
+    tracks = [sorted(track, key=lambda operation: operation.t) for track in by_session.values()]
+    parts = [tracks[track][rows] for track, rows in excerpts(model, list(map(len, tracks)))]
+    return Fit(model, parts, request.get("robust", True))

@@ -1,0 +1,155 @@
+"""The search for the best noise."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import chdtri
+
+from prokf.errors import Invalid
+from prokf.filters import sceptical
+from prokf.filters.methods import Method
+from prokf.fitting.knobs import knobs_of, turned
+from prokf.fitting.tracks import Recording, Scores
+from prokf.kernels.loop import Kernel
+from prokf.kernels.model import Model
+from prokf.record import Operation
+from prokf.spec.session import Spec
+
+OUTLIER_SHARE = 0.02
+MAX_SECONDS = 30.0
+MAX_FACTORS = 16
+RATIOS = np.log(10.0) * np.arange(-8, 5, 1.5)
+"""Process noise against sensor noise, around the knob's centre."""
+PULL = 3e-4
+"""Nats per squared log ratio: only enough to settle a noise that the data say nothing about."""
+REACH = 25.0
+
+
+class FitResult(NamedTuple):
+    """A score is the mean log predictive density of a reading. None: the spec could not be run."""
+
+    spec: dict[str, Any]
+    score_before: float | None
+    score_after: float
+    readings: int
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class Fit:
+    def __init__(self, model: Model, tracks: Sequence[Sequence[Operation]], robust: bool) -> None:
+        self._spec, self._share = model.spec, OUTLIER_SHARE * robust
+        stand_in = self._model(model.spec, self._share)
+        self.shape = stand_in.shape
+        self._recording = Recording(stand_in, tracks)
+        self._knobs = knobs_of(model, self._recording)
+        self._best: tuple[float, Sequence[Any]] = math.inf, ()
+
+    def run(self, kernel: Kernel) -> FitResult:
+        self._kernel, self._deadline = kernel, time.monotonic() + MAX_SECONDS
+        before = self._score(self._spec)
+        with suppress(_OutOfTime):
+            self._search()
+        if self._best[0] == math.inf:
+            raise Invalid("observations: the model gives no finite prediction of them at any noise")
+        spec = turned(self._spec, self._knobs, self._best[1])
+        after = self._score(spec)
+        assert after is not None
+        if before is not None and before > after:
+            spec, after = self._spec, before
+        return FitResult(spec, before, after, self._recording.readings)
+
+    def _search(self) -> None:
+        for ratio in RATIOS:
+            self._loss(self._at_natural_scale(ratio))
+        if not self._best[1]:
+            return
+        self._refine(np.array(self._best[1]), list, "Nelder-Mead")
+
+        # A factor per component, kept if it earns its parameters (Schwarz's criterion).
+        sizes = [knob.parts for knob in self._knobs]
+        if not len(sizes) < sum(sizes) <= MAX_FACTORS:
+            return
+        loss, logs = self._best
+        price = 0.5 * (sum(sizes) - len(sizes)) * math.log(self._recording.readings)
+        self._best = loss - price, logs
+
+        def split(flat: np.ndarray) -> list[Any]:
+            parts = np.split(flat, np.cumsum(sizes)[:-1])
+            return [part if len(part) > 1 else part[0] for part in parts]
+
+        self._refine(np.repeat(logs, sizes), split, "L-BFGS-B", sizes)
+
+    def _at_natural_scale(self, ratio: float) -> list[float]:
+        """Scaling all noise scales NIS, so one Kalman run shows the scale that suits a ratio."""
+        logs = [knob.centre + ratio * (knob.sensor is None) for knob in self._knobs]
+        for _ in range(2):
+            scores = self._scores(turned(self._spec, self._knobs, logs), 0.0)
+            if scores is not None and scores.nis.any():
+                ratios = scores.nis / chdtri(scores.components, 0.5)
+                typical = np.median(ratios[ratios > 1e-12 * np.quantile(ratios, 0.9)])
+                shift = math.log(typical if self._share else ratios.mean())
+                logs = [
+                    max(log + shift, k.lowest) for log, k in zip(logs, self._knobs, strict=True)
+                ]
+                if abs(shift) < 5:
+                    break
+        return logs
+
+    def _refine(
+        self,
+        start: np.ndarray,
+        split: Callable[[np.ndarray], list[Any]],
+        method: str,
+        sizes: Sequence[int] | int = 1,
+    ) -> None:
+        lowest = np.repeat([knob.lowest for knob in self._knobs], sizes)
+        reach = REACH if method == "Nelder-Mead" else 2 * REACH
+        bounds = list(
+            zip(np.minimum(np.maximum(lowest, start - reach), start), start + reach, strict=True)
+        )
+        simplex = start + np.vstack([0 * start, np.eye(len(start))])
+        options: dict[str, Any] = {"eps": 1e-3, "maxfun": 600, "ftol": 1e-7}
+        if method == "Nelder-Mead":
+            options = {"initial_simplex": simplex, "xatol": 0.005, "fatol": 0.02, "maxfev": 300}
+        minimize(
+            lambda flat: min(self._loss(split(flat)), 1e100),
+            start,
+            method=method,
+            bounds=bounds,
+            options=options,
+        )
+
+    def _loss(self, logs: Sequence[Any]) -> float:
+        if time.monotonic() > self._deadline:
+            raise _OutOfTime
+        score = self._score(turned(self._spec, self._knobs, logs))
+        if score is None:
+            return math.inf
+        offsets = [np.mean(log) - knob.centre for log, knob in zip(logs, self._knobs, strict=True)]
+        pull = PULL * sum((offset - offsets[0]) ** 2 for offset in offsets)
+        loss = pull - score * self._recording.readings
+        if loss < self._best[0]:
+            self._best = loss, logs
+        return loss
+
+    def _scores(self, spec: dict[str, Any], share: float) -> Scores | None:
+        try:
+            return self._recording.score(self._model(spec, share), self._kernel)
+        except (Invalid, ValueError):
+            return None  # the search has left the range of valid noise
+
+    def _score(self, spec: dict[str, Any]) -> float | None:
+        scores = self._scores(spec, self._share)
+        return None if scores is None else float(scores.log_likelihood.mean())
+
+    @staticmethod
+    def _model(spec: dict[str, Any], share: float) -> Model:
+        return Model(Spec.model_validate(spec), Method(sceptical.build, {"outlier_share": share}))

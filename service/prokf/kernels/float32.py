@@ -1,0 +1,95 @@
+"""The step on a device that has no float64, such as an Apple GPU.
+
+Prediction and update run there, batched by vmap. Time, geodesy and the stored state stay in
+float64 on the CPU.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+from prokf.kernels import step
+from prokf.kernels.loop import Kernel, compile_step
+from prokf.kernels.shape import Shape
+
+ROWS = 64
+
+
+def without_x64() -> Any:
+    """Constants then become float32 too. JAX 0.5 has this switch elsewhere."""
+    module: Any = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
+    return module.enable_x64(False)
+
+
+def cast(tree: Any, dtype: type) -> Any:
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(dtype) if array.dtype.kind == "f" else array
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, tree)
+
+
+def _batched(function: Callable[..., Any], device: jax.Device, dtype: type) -> Callable[..., Any]:
+    compiled = jax.jit(jax.vmap(function))
+
+    def run(*arguments: Any) -> Any:
+        with without_x64() if dtype is np.float32 else nullcontext():
+            return compiled(*jax.device_put(cast(arguments, dtype), device))
+
+    return run
+
+
+class Float32Step:
+    def __init__(self, shape: Shape, device: jax.Device) -> None:
+        on_cpu = partial(_batched, device=jax.devices("cpu")[0], dtype=np.float64)
+        self._unpack, self._pack = (
+            on_cpu(partial(step.unpack, shape)),
+            on_cpu(partial(step.pack, shape)),
+        )
+        self._stages = [
+            (_batched(run, device, np.float32) if filters else on_cpu(run), filters)
+            for run, filters in step.stages(shape)
+        ]
+        self._carried, self._chained = shape.state_size, step.chained_column(shape)
+        self._step(np.zeros((1, step.row_size(shape))))
+
+    def _step(self, rows: np.ndarray) -> np.ndarray:
+        work, geo = self._unpack(np.resize(rows, (ROWS, rows.shape[1])))
+        for run, filters in self._stages:
+            if filters:
+                # The rest, such as a latitude, must not pass through float32.
+                done = run(work)
+                work = work._replace(state=done.state, info=done.info)
+            else:
+                work, geo = run(work, geo)
+        return np.asarray(self._pack(work, geo))[: len(rows)]
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Chained rows go in waves: every chain's first row, then every second row, and so on."""
+        rows = rows.copy()
+        outputs: dict[int, np.ndarray] = {}
+        is_chained = np.append(rows[:, self._chained] != 0, False)
+        wave = np.flatnonzero(~is_chained[:-1])
+        while len(wave):
+            for first in range(0, len(wave), ROWS):
+                part = wave[first : first + ROWS]
+                outputs.update(zip(part, self._step(rows[part]), strict=True))
+            wave = wave[is_chained[wave + 1]] + 1
+            for index in wave:
+                rows[index, : self._carried] = outputs[index - 1][: self._carried]
+        return np.stack([outputs[index] for index in range(len(rows))])
+
+    def on_bytes(self, rows: list[bytes]) -> list[bytes]:
+        table = np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
+        return [output.tobytes() for output in self(table)]
+
+
+def compile_float32(device: jax.Device, shape: Shape) -> Kernel:
+    """A large model needs LAPACK, so it stays on the CPU."""
+    return Float32Step(shape, device) if shape.is_small else compile_step(shape)

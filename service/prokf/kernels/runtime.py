@@ -1,0 +1,63 @@
+"""Process-wide JAX settings. Call `configure` before the first computation."""
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+CACHE_BYTES = 512 * 2**20
+
+# Compiles a whole loop as one function, several times faster than an operation at a time.
+WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1048576"
+SMALL_KERNEL_OPTIONS: dict[str, Any] = {
+    # Halves the compile time.
+    "xla_cpu_use_fusion_emitters": False,
+    # A call into the matrix library would keep the loop around it from being compiled whole.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+def user_cache_dir() -> Path:
+    return Path(os.environ.get("PROKF_CACHE_DIR") or platformdirs.user_cache_dir("prokf"))
+
+
+def configure(cache_dir: Path | None, platforms: str = "cpu") -> None:
+    # Kernels are too small to gain from threads, and a pool of them can deadlock in LAPACK.
+    os.environ.setdefault("PJRT_NPROC", "1")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {WHOLE_LOOPS}".strip()
+    jax.config.update("jax_platforms", platforms)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if cache_dir is not None and _make_private(cache_dir):
+        jax.config.update("jax_compilation_cache_dir", str(cache_dir))
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _make_private(folder: Path) -> bool:
+    """The cache holds machine code, so do without it unless it is this user's alone."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return False
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
+
+
+@cache
+def _accepted(option: str) -> bool:
+    """Not every JAX knows every option, and in XLA_FLAGS an unknown one would abort."""
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile({option: SMALL_KERNEL_OPTIONS[option]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(small: bool = True) -> dict[str, Any]:
+    return {key: value for key, value in SMALL_KERNEL_OPTIONS.items() if small and _accepted(key)}

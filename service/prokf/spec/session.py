@@ -1,0 +1,61 @@
+"""A whole spec."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Discriminator, Field, Tag
+
+from prokf.errors import Invalid
+from prokf.filters.methods import ALIASES, METHODS
+from prokf.spec.base import STRICT, Covariance, Strict, Time, Vector
+from prokf.spec.motion import MotionSpec
+from prokf.spec.sensors import SensorSpec
+
+MAX_SENSORS = 32
+TEN_YEARS = 10 * 366 * 86400
+
+SensorName = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f]{1,48}$")]
+
+
+class MethodSpec(Strict):
+    """A method with its parameters, such as {"type": "wolf_imq", "c": 4}."""
+
+    model_config = STRICT | ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Annotated[float, Field(gt=0)]]
+
+    type: str
+
+
+class Initial(Strict):
+    mean: Vector = Field(description="Under wgs84 it starts with latitude and longitude.")
+    cov: Covariance
+    t: Time | None = Field(None, description="By default, the time of the first reading.")
+
+
+class Spec(Strict):
+    method: Annotated[
+        Annotated[str, Tag("<name>")] | Annotated[MethodSpec, Tag("<object>")],
+        Discriminator(lambda value: "<name>" if isinstance(value, str) else "<object>"),
+        Field(description=f"One of {', '.join(METHODS)}."),
+    ] = "pro"
+    frame: Literal["local", "wgs84"] = "local"
+    motion: MotionSpec
+    sensors: Annotated[dict[SensorName, SensorSpec], Field(min_length=1, max_length=MAX_SENSORS)]
+    initial: Initial | None = None
+    history: Annotated[int, Field(ge=0, le=1_000_000, description="Steps to keep.")] = 256
+    ttl: Annotated[float, Field(gt=0, le=TEN_YEARS)] | None = Field(
+        None, description="Seconds without a change after which the session expires."
+    )
+
+    def resolve_method(self) -> tuple[str, dict[str, Any]]:
+        """The method's own name, and all of its parameters."""
+        given = {"type": self.method} if isinstance(self.method, str) else self.method.model_dump()
+        name = given.pop("type")
+        name = ALIASES.get(name, name)
+        if name not in METHODS:
+            known = ", ".join([*METHODS, *ALIASES])
+            raise Invalid(f"method: got {name[:64]!r}, expected one of {known}")
+        defaults = METHODS[name].defaults
+        if unknown := given.keys() - defaults.keys():
+            takes = ", ".join(defaults) or "no parameters"
+            raise Invalid(f"method.{min(unknown)[:64]}: unknown key; {name} takes {takes}")
+        return name, {**defaults, **given}
