@@ -34,6 +34,10 @@ Axes = Annotated[
     Field(description="Says that the state starts with this many positions, then velocities."),
 ]
 
+MaxSpeed = Annotated[
+    Annotated[float, Field(gt=0)] | None, Field(description="No real jump is faster.")
+]
+
 BLOCKS = {"random_walk": 1, "constant_velocity": 2, "constant_acceleration": 3}
 
 
@@ -80,6 +84,7 @@ class KinematicMotion(Strict):
     type: Literal["random_walk", "constant_velocity", "constant_acceleration"]
     axes: Annotated[int, Field(ge=1, le=LARGEST_STATE // 3)] | None = None
     noise: Covariance
+    max_speed: MaxSpeed = None
 
     def build(self, geodetic: bool) -> BuiltMotion:
         blocks = BLOCKS[self.type]
@@ -93,6 +98,7 @@ class TurnMotion(Strict):
     axes: Literal[2] = 2
     noise: Covariance
     turn_noise: Annotated[float, Field(ge=0)] = 1e-3
+    max_speed: MaxSpeed = None
 
     def build(self, geodetic: bool) -> BuiltMotion:
         numbers = {"noise": covariance(self.noise, 2, "noise"), "turn_noise": self.turn_noise}

@@ -25,6 +25,7 @@ from prokf.spec.base import (
 )
 from prokf.spec.motion import BuiltMotion, Params, Variances, make_parser, plugin_params
 
+MOST_IGNORED = 16
 POLAR_SIZES = {"range": 1, "range_bearing": 2, "radar": 3}
 NO_FIXED_ORIGIN = "under wgs84, where only position, range and bearing sensors can read a place"
 
@@ -38,6 +39,26 @@ class BuiltSensor(NamedTuple):
 class Noisy(Strict):
     std: NumberOrList | None = None
     R: Covariance | None = None
+    min: NumberOrList | None = Field(None, description="A component below this is missing.")
+    max: NumberOrList | None = Field(None, description="A component above this is missing.")
+    ignore: Annotated[list[NumberOrList], Field(max_length=MOST_IGNORED)] | None = Field(
+        None, description="Readings that mean no reading, such as [[0, 0]]."
+    )
+
+    def limits(self, size: int) -> Numbers:
+        """What `models.screening` takes."""
+        if self.min is None and self.max is None and not self.ignore:
+            return {}
+        limits = {
+            "min": vector(-np.inf if self.min is None else self.min, size, "min"),
+            "max": vector(np.inf if self.max is None else self.max, size, "max"),
+        }
+        if (limits["min"] > limits["max"]).any():
+            raise Invalid(f"min: got {self.min}, expected no more than max, {self.max}")
+        if self.ignore:
+            rows = [vector(row, size, f"ignore[{k}]") for k, row in enumerate(self.ignore)]
+            limits["ignore"] = np.array(rows)
+        return limits
 
     def finish(self, model: Sensor, numbers: Numbers) -> BuiltSensor:
         return BuiltSensor(model, numbers, sensor_noise(self.std, self.R, model.size))

@@ -41,6 +41,14 @@ class Spec(Strict):
     motion: MotionSpec
     sensors: Annotated[dict[SensorName, SensorSpec], Field(min_length=1, max_length=MAX_SENSORS)]
     initial: Initial | None = None
+    reacquire: bool | None = Field(
+        None,
+        description="Keep a rival track while readings and estimate disagree. "
+        "By default on for pro and auto where there is no initial.",
+    )
+    time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
+        None, description="Of a numeric t that is sent. Replies and dt stay in seconds."
+    )
     history: Annotated[int, Field(ge=0, le=1_000_000, description="Steps to keep.")] = 256
     ttl: Annotated[float, Field(gt=0, le=TEN_YEARS)] | None = Field(
         None, description="Seconds without a change after which the session expires."
