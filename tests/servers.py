@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -90,14 +90,14 @@ class Process:
 
 
 class Service(Process):
-    """`prokf serve` with the given flags."""
+    """`prokf serve` with the given flags. `env` is added to `base_env`, by default our own."""
 
-    def __init__(self, folder, *flags, env=None):
+    def __init__(self, folder, *flags, env=None, base_env=os.environ):
         super().__init__(folder)
         self.url, self.ws_url = (f"{scheme}://127.0.0.1:{self.port}" for scheme in ("http", "ws"))
         self.command = [sys.executable, "-m", "prokf", "serve", "--port", str(self.port)]
         self.command += ["--cache-dir", str(KERNEL_CACHE), *map(str, flags)]
-        inherited = {key: value for key, value in os.environ.items() if "PROKF_" not in key}
+        inherited = {key: value for key, value in base_env.items() if "PROKF_" not in key}
         self.env = inherited | (env or {})
 
     @cached_property
@@ -146,3 +146,54 @@ class Redis(Process):
                 return self.client.ping()
             except redis.AuthenticationError:
                 return True
+
+
+class ClusterNode(Redis):
+    def __init__(self, folder, *flags):
+        self.bus = free_port()
+        super().__init__(folder, "--cluster-enabled", "yes", "--cluster-port", self.bus, *flags)
+
+    def cluster(self, *words):
+        return self.client.execute_command("CLUSTER", *words)
+
+
+class Cluster:
+    """Three masters with a third of the slots each. `flags` go to every node."""
+
+    def __init__(self, folder, *flags):
+        self.nodes = [ClusterNode(Path(folder) / f"node-{k}", *flags) for k in range(3)]
+        self.url = "redis+cluster://" + ",".join(f"127.0.0.1:{node.port}" for node in self.nodes)
+
+    def __enter__(self):
+        with ExitStack() as stack:
+            for k, node in enumerate(self.nodes):
+                stack.enter_context(node)
+                node.cluster("ADDSLOTSRANGE", 16384 * k // 3, 16384 * (k + 1) // 3 - 1)
+                node.cluster("SET-CONFIG-EPOCH", k + 1)
+                for other in self.nodes[:k]:
+                    node.cluster("MEET", "127.0.0.1", other.port, other.bus)
+            wait_until(self.is_ready, what="the cluster")
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def is_ready(self):
+        return all(b"state:ok" in node.cluster("INFO") for node in self.nodes)
+
+    def owner(self, slot):
+        ranges = self.nodes[0].cluster("SLOTS")
+        port = next(master[1] for first, last, master, *_ in ranges if first <= slot <= last)
+        return next(node for node in self.nodes if node.port == port)
+
+    def move(self, slot, target, pause=0.0):
+        """Key by key, so that requests in the pauses meet half-moved sessions."""
+        source = self.owner(slot)
+        target.cluster("SETSLOT", slot, "IMPORTING", source.cluster("MYID"))
+        source.cluster("SETSLOT", slot, "MIGRATING", target.cluster("MYID"))
+        while keys := source.cluster("GETKEYSINSLOT", slot, 1):
+            source.client.execute_command("MIGRATE", "127.0.0.1", target.port, *keys, 0, 5000)
+            time.sleep(pause)
+        for node in (target, *(node for node in self.nodes if node is not target)):
+            node.cluster("SETSLOT", slot, "NODE", target.cluster("MYID"))
