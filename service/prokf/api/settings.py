@@ -20,3 +20,6 @@ class Settings:
     warm_specs: tuple[Any, ...] = ()
     limits: Limits = field(default_factory=Limits)
     log_level: str = "info"
+    map_tiles: str = ""
+    """A URL with {z}, {x} and {y}, or empty for no base map."""
+    map_attribution: str = ""

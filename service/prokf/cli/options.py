@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from typing import Any
 
 
@@ -38,6 +39,13 @@ def within(kind: type, least: float, most: float) -> dict[str, Any]:
         return value
 
     return {"type": number, "metavar": "N"}
+
+
+def tile_url(text: str) -> str:
+    has_fields = all(field in text for field in ("{z}", "{x}", "{y}"))
+    if not (has_fields and re.fullmatch(r"https?://[^\s/;,'\"]+/\S+", text)):
+        raise argparse.ArgumentTypeError("expected an http or https URL with {z}, {x} and {y}")
+    return text
 
 
 def add_server_options(parser: argparse.ArgumentParser) -> None:

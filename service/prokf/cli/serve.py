@@ -15,7 +15,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
-from prokf.cli.options import add_option, comma_list, one_of, within
+from prokf.cli.options import add_option, comma_list, one_of, tile_url, within
 from prokf.errors import Invalid, Unavailable
 from prokf.limits import LARGEST_STATE, Limits
 
@@ -54,6 +54,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_option(access, "--no-auth", action="store_true", help="allow a public bind with no key")
     add_option(access, "--allowed-host", **listed, help="names that a keyless server answers to")
     add_option(access, "--cors-origin", **listed, help="origins whose pages may call the API")
+
+    viewer = parser.add_argument_group("viewer")
+    add_option(
+        viewer, "--map-tiles", type=tile_url, metavar="URL", help="a base map: …/{z}/{x}/{y}.png"
+    )
+    add_option(viewer, "--map-attribution", metavar="TEXT", help="the credit shown on that map")
 
     limits = parser.add_argument_group("limits")
     for limit in fields(Limits):
@@ -108,6 +114,8 @@ def run(arguments: argparse.Namespace) -> int:
             warm_specs=warm_specs,
             limits=limits,
             log_level=arguments.log_level,
+            map_tiles=arguments.map_tiles or "",
+            map_attribution=arguments.map_attribution or "",
         )
         config = uvicorn.Config(
             Worker(settings, os.getpid()),
