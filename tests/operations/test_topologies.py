@@ -14,7 +14,7 @@ from redis.crc import key_slot
 from prokf.errors import Invalid
 from prokf.store.address import parse_address
 from prokf_client import Client
-from tests.servers import Redis, Service, free_port, wait_until
+from tests.servers import Cluster, Redis, Service, free_port, wait_until
 from tests.specs import walk
 
 
@@ -25,30 +25,8 @@ def service_on(folder, url):
 
 def test_a_slot_moves_under_load(tmp_path):
     with ExitStack() as stack:
-        buses = [free_port() for _ in range(3)]
-        flags = "--cluster-enabled", "yes", "--cluster-port"
-        nodes = [stack.enter_context(Redis(tmp_path / str(bus), *flags, bus)) for bus in buses]
-
-        def cluster(node, *words):
-            return node.client.execute_command("CLUSTER", *words)
-
-        for k, node in enumerate(nodes):
-            cluster(node, "ADDSLOTSRANGE", 16384 * k // 3, 16384 * (k + 1) // 3 - 1)
-            cluster(node, "SET-CONFIG-EPOCH", k + 1)
-        for node in nodes[1:]:
-            cluster(node, "MEET", "127.0.0.1", nodes[0].port, buses[0])
-        wait_until(lambda: all(b"state:ok" in cluster(node, "INFO") for node in nodes))
-
-        def move(slot, source, target):
-            source_id, target_id = cluster(source, "MYID"), cluster(target, "MYID")
-            cluster(target, "SETSLOT", slot, "IMPORTING", source_id)
-            cluster(source, "SETSLOT", slot, "MIGRATING", target_id)
-            for key in cluster(source, "GETKEYSINSLOT", slot, 100):
-                source.client.execute_command("MIGRATE", "127.0.0.1", target.port, key, 0, 5000)
-                done.wait(0.1)  # so that requests meet a half-moved session
-            for node in (target, *(node for node in nodes if node is not target)):
-                cluster(node, "SETSLOT", slot, "NODE", target_id)
-
+        cluster = stack.enter_context(Cluster(tmp_path))
+        nodes = cluster.nodes
         # A plain URL is enough: the service finds that it is a cluster.
         service = stack.enter_context(service_on(tmp_path, nodes[0].url))
         client, names, done = (
@@ -71,7 +49,7 @@ def test_a_slot_moves_under_load(tmp_path):
             home = slot * 3 // 16384
             try:
                 for hop in range(3):
-                    move(slot, nodes[(home + hop) % 3], nodes[(home + hop + 1) % 3])
+                    cluster.move(slot, nodes[(home + hop + 1) % 3], pause=0.1)
                     done.wait(0.3)
             finally:
                 done.set()

@@ -27,6 +27,9 @@ PATIENCE = 600.0
 # Standard input closes however the service ends, even by kill -9, and Valkey then stops cleanly.
 GUARD = 'exec 3<&0; "$@" & server=$!; (read -r _ <&3; kill $server) & wait $server; kill $!'
 
+# A commit frees thousands of small strings at once, which glibc would sort back into its heap.
+MALLOC_TUNING = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=2048"}
+
 
 @contextmanager
 def embedded_server(data_dir: Path, sync_every_step: bool = False) -> Iterator[str]:
@@ -83,6 +86,7 @@ class _Server:
         guard = self._guard = subprocess.Popen(
             ["/bin/sh", "-c", GUARD, "guard", str(get_binary_path()), *flags],
             cwd=self._folder,
+            env=MALLOC_TUNING | dict(os.environ),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -3,13 +3,13 @@
 import re
 import reprlib
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from hashlib import blake2b
 
 from prokf.errors import Invalid
 
 ID_PATTERN = r"^[A-Za-z0-9_.:@-]{1,128}$"
-INDEX_KEYS = (b"prokf:index:{#}:names", b"prokf:index:{#}:due")
+INDEX_TAG = "#"
 
 _matches = re.compile(ID_PATTERN).fullmatch
 _LENGTH = struct.Struct("<I")
@@ -29,6 +29,11 @@ def session_keys(session: str) -> tuple[bytes, bytes, bytes]:
     return stem + b"log", stem + b"spec", stem + b"ids"
 
 
+def index_keys(tag: str) -> tuple[bytes, bytes]:
+    stem = f"prokf:index:{{{tag}}}:".encode()
+    return stem + b"names", stem + b"due"
+
+
 def feed_channel(database: int) -> bytes:
     """Carries every change; with `:ID` appended, one session's. Databases share channels."""
     return b"prokf:feed:%d" % database
@@ -38,16 +43,15 @@ def hash_id(observation_id: str) -> bytes:
     return blake2b(observation_id.encode(), digest_size=8).digest()
 
 
-def frame(session: str, entries: bytes) -> bytes:
-    """One commit on the feed. No entries means that the session is gone."""
-    name = session.encode()
-    return b"".join((len(name).to_bytes(), name, _LENGTH.pack(len(entries)), entries))
-
-
-def read_frames(message: bytes) -> Iterator[tuple[str, bytes]]:
+def read_frames(
+    message: bytes, only: Container[object] | None = None
+) -> Iterator[tuple[str, bytes]]:
+    """Each commit's session and entries. No entries means that the session is gone."""
     start = 0
     while start < len(message):
         name_end = start + 1 + message[start]
         end = name_end + 4 + _LENGTH.unpack_from(message, name_end)[0]
-        yield message[start + 1 : name_end].decode(), message[name_end + 4 : end]
+        session = message[start + 1 : name_end].decode()
+        if only is None or session in only:
+            yield session, message[name_end + 4 : end]
         start = end

@@ -1,17 +1,14 @@
--- Each session's spec and its last ARGV[1] entries. An item of "ids" adds its observation ids.
+-- Each session's spec, its entries from the index `first` on, and perhaps its observation ids.
+local first, with_ids = ARGV[4], ARGV[5] == '1'
+
 -- A key of the wrong type reads as 0, so that it spoils no other session's reply.
 local function read(...)
-  local value = redis.pcall(...)
+  local value = try(...)
   if type(value) == 'table' and value.err then return 0 end
   return value
 end
 
-local replies = {}
-for i = 1, #ARGV - 1 do
-  replies[i] = {
-    read('GET', KEYS[3 * i - 1]),
-    read('LRANGE', KEYS[3 * i - 2], -tonumber(ARGV[1]), -1),
-    ARGV[i + 1] == 'ids' and read('GET', KEYS[3 * i]),
-  }
-end
-return replies
+return each(function(id)
+  local log, spec, ids = keys_of(id)
+  return { read('GET', spec), read('LRANGE', log, first, '-1'), with_ids and read('GET', ids) }
+end)

@@ -1,0 +1,81 @@
+"""The names of all sessions, in order, and the sweep that drops those that have expired.
+
+The index is in a hash slot of its own, so it cannot change together with a session. It may hold a
+spare name for a while, and never lacks one.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import orjson
+
+from prokf.errors import Unavailable
+from prokf.store import scripts
+from prokf.store.backend import Backend
+from prokf.store.keys import INDEX_TAG
+from prokf.store.scripts import Calls
+
+RECHECK_SECONDS = 60
+NO_LIMIT = 2**53
+FOR_EVER, ABSENT, DELETED = -1, -2, -3
+"""What stands in for a session's remaining life, which is otherwise in ms."""
+
+
+class Index:
+    def __init__(self, backend: Backend, channel: bytes) -> None:
+        self._backend, self._channel = backend, channel
+
+    async def enrol(self, ttls: Mapping[str, float | None], limit: int = NO_LIMIT) -> set[str]:
+        """Adds these sessions, and gives those that `limit` left no room for."""
+        delays = [math.ceil(ttl or RECHECK_SECONDS) + 1 for ttl in ttls.values()]
+        fits = await self._ask("enrol", {"sessions": list(ttls), "delays": delays, "limit": limit})
+        return {session for session, fit in zip(ttls, fits, strict=True) if not fit}
+
+    async def count(self) -> int:
+        return int((await self._ask("count", {}))[0])
+
+    async def page(self, prefix: str, after: str, count: int) -> list[str]:
+        start = f"({after}" if after and after >= prefix else f"[{prefix}"
+        names = await self._ask("page", {"from": start, "to": f"({prefix}\x7f", "count": count})
+        return [name.decode() for name in names]
+
+    async def delete(self, sessions: Sequence[str]) -> int:
+        """Deletes the sessions and their names. Gives how many there were."""
+        lives = await self._lives(sessions, b"delete")
+        with suppress(Unavailable):
+            await self._settle(sessions, lives)
+        return lives.count(DELETED)
+
+    async def sweep(self, count: int) -> tuple[int, list[str]]:
+        claimed = await self._ask("claim", {"count": count, "delay": RECHECK_SECONDS})
+        sessions = [name.decode() for name in claimed]
+        if not sessions:
+            return 0, []
+        lives = await self._lives(sessions, b"announce")
+        await self._settle(sessions, lives)
+        gone = [session for session, life in zip(sessions, lives, strict=True) if life == ABSENT]
+        return len(sessions), gone
+
+    async def _settle(self, sessions: Sequence[str], lives: list[int]) -> None:
+        await self._ask("settle", {"sessions": sessions, "lives": lives})
+        # Any of them may meanwhile have been created again, or been given a shorter life.
+        latest = zip(sessions, lives, await self._lives(sessions, b"ask"), strict=True)
+        if changed := [session for session, was, now in latest if _needs_a_check(was, now)]:
+            delays = [0] * len(changed)
+            await self._ask("enrol", {"sessions": changed, "delays": delays, "limit": NO_LIMIT})
+
+    async def _lives(self, sessions: Sequence[str], action: bytes) -> list[int]:
+        calls = Calls(scripts.EXPIRE, sessions, (self._channel, action))
+        return await self._backend.run_all(calls)
+
+    async def _ask(self, action: str, arguments: dict[str, Any]) -> list[Any]:
+        call = Calls(scripts.INDEX, [INDEX_TAG], (action.encode(), orjson.dumps(arguments)))
+        return (await self._backend.run_all(call))[0]
+
+
+def _needs_a_check(was: int, now: int) -> bool:
+    if was < 0:
+        return now > max(was, ABSENT)
+    return 0 <= now < was - 1000

@@ -1,0 +1,158 @@
+import asyncio
+
+import pytest
+from msgspec.structs import replace
+from redis.crc import key_slot
+
+from prokf.store.keys import hash_id, session_keys
+from prokf.store.sessions import Outcome
+from tests.servers import Cluster, Redis
+from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at
+
+STORED, CONFLICT, REPEATED_ID, FORGOTTEN = Outcome
+
+
+@pytest.fixture(scope="module")
+def redis(tmp_path_factory):
+    with Redis(tmp_path_factory.mktemp("redis")) as redis:
+        yield redis
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+async def store(redis):
+    async with store_at(redis.url) as store:
+        yield store
+
+
+@pytest.fixture(params=["redis", "cluster"])
+async def any_store(request, redis, cluster):
+    async with store_at(request.getfixturevalue(request.param).url) as store:
+        yield store
+
+
+async def test_logs_are_trimmed_and_listeners_hear_everything(any_store, name):
+    writers = [Writer(f"{name}-{k}") for k in range(20)]
+    everything, one, brief = Ear(), Ear(), Ear()
+    async with feed_of(any_store) as feed, feed.listening(writers[3].session, one):
+        async with feed.listening(None, everything), feed.listening(writers[4].session, brief):
+            await step(any_store, writers, 2)
+            assert dict(await everything.hear(20)) == {
+                writer.session: b"".join(writer.entries) for writer in writers
+            }
+        for count in (1, 1, 1, 1, 3, 40):
+            await step(any_store, writers, count)
+            await assert_kept(any_store, writers)
+        await step(any_store, writers[3:4])
+        await any_store.delete(writers[3].session)
+        heard = [entries for _, entries in await one.hear(9)]
+        assert (b"".join(heard), heard[-1]) == (b"".join(writers[3].entries), b"")
+        assert (everything.qsize(), brief.qsize(), one.qsize()) == (0, 1, 0)
+
+
+async def test_a_long_list_pushes_only_what_is_kept(redis, store, name):
+    writer = Writer(name, keep=2500)
+    await step(store, [writer])
+    commit = writer.commit(25_000)
+    redis.client.config_resetstat()
+    assert await store.commit([commit, commit]) == [STORED, STORED]
+    assert redis.client.info("commandstats")["cmdstat_rpush"]["calls"] == 3
+    await assert_kept(store, [writer])
+
+
+async def test_a_resent_commit_is_recognised(store, name):
+    writer = Writer(name)
+    creation, first = writer.commit(), writer.commit()
+    writer.entries.pop()
+    rival = writer.commit()
+    writer.entries[-1] = first.entries
+    assert await store.commit([creation, creation, first, first, rival]) == [STORED] * 4 + [
+        CONFLICT
+    ]
+    for outcome in [STORED] * 4 + [FORGOTTEN]:
+        assert await store.commit([writer.commit(), first]) == [STORED, outcome]
+
+
+async def test_a_repeated_id_changes_nothing(store, name):
+    writer = Writer(name)
+    assert await store.commit([writer.commit(ids=hash_id("a"))]) == [STORED]
+    again = writer.commit(2, ids=hash_id("b") + hash_id("a"))
+    assert await store.commit([again]) == [REPEATED_ID]
+    assert await store.load_one(name, 9, ids=True) == (SPEC, writer.entries[:1], hash_id("a"))
+
+
+@pytest.mark.parametrize(
+    ("spec", "outcome"),
+    [
+        (b'{"format":1,"spec":{}}', STORED),
+        (b'{"format":3,"spec":{}}', CONFLICT),
+        (b'{"format":12,"spec":{}}', CONFLICT),
+        (b"{", CONFLICT),
+        (None, CONFLICT),
+    ],
+)
+@pytest.mark.parametrize("retuned", [b"", SPEC])
+async def test_only_known_formats_are_written(redis, store, name, spec, outcome, retuned):
+    writer, (_, spec_key, _) = Writer(name), session_keys(name)
+    await store.commit([writer.commit(form=1)])
+    redis.client.set(spec_key, spec) if spec else redis.client.delete(spec_key)
+    before = list(map(redis.client.dump, session_keys(name)))
+    assert await store.commit([writer.commit(spec=retuned)]) == [outcome]
+    assert (list(map(redis.client.dump, session_keys(name))) == before) == (outcome == CONFLICT)
+
+
+async def test_a_retune_replaces_the_spec_and_the_life(redis, store, name):
+    def lives():
+        return [redis.client.ttl(key) for key in session_keys(name)]
+
+    writer, tuned = Writer(name, ttl=100_000), b'{"format":2,"spec":{"a": "b c\\n"}}'
+    await step(store, [writer])
+    assert lives() == pytest.approx([100_000] * 3, abs=5)
+    writer.ttl = None
+    retune = writer.commit(spec=tuned)
+    assert await store.commit([retune, retune]) == [STORED, STORED]
+    assert await store.commit([replace(retune, entries=b"", spec=SPEC, ttl=5)]) == [CONFLICT]
+    assert ((await store.load_one(name)).spec, lives()) == (tuned, [-1] * 3)
+
+    writer.ttl = 0.05
+    assert await store.commit([writer.commit(spec=SPEC)]) == [STORED]
+    async with asyncio.timeout(10):
+        while name not in (await store.sweep(100))[1]:
+            await asyncio.sleep(0.1)
+    assert (lives(), await store.page(name, "", 9)) == ([-2] * 3, [])
+
+
+async def test_each_node_gets_one_script(cluster, name):
+    writers = [Writer(f"{name}-{k}") for k in range(300)]
+    async with store_at(cluster.nodes[1].url) as store:
+        await step(store, writers)
+        for node in cluster.nodes:
+            node.client.config_resetstat()
+        await step(store, writers)
+    scripts = [node.client.info("commandstats")["cmdstat_evalsha"] for node in cluster.nodes]
+    assert [script["calls"] for script in scripts] == [1, 1, 1]
+
+
+async def test_commits_stay_whole_while_slots_move(cluster, name):
+    writers = [Writer(f"{name}-{k}", keep=10_000, ttl=600) for k in range(12)]
+
+    def move_each():
+        for writer in writers[:4]:
+            slot = key_slot(writer.session.encode())
+            cluster.move(slot, cluster.nodes[cluster.nodes.index(cluster.owner(slot)) - 1], 0.05)
+
+    async with store_at(cluster.url) as store:
+        await step(store, writers)
+        moving = asyncio.create_task(asyncio.to_thread(move_each))
+        while not moving.done():
+            commits = [writer.commit(ids=hash_id(f"{len(writer.entries)}")) for writer in writers]
+            assert await store.commit(commits) == [STORED] * len(writers)
+        await moving
+        await assert_kept(store, writers)
+        for stored in await store.load([writer.session for writer in writers], ids=True):
+            assert len(stored.ids) == 8 * (len(writers[0].entries) - 1)
