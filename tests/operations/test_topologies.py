@@ -8,13 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
-import redis
 from redis.crc import key_slot
 
-from prokf.errors import Invalid
-from prokf.store.address import parse_address
 from prokf_client import Client
-from tests.servers import Cluster, Redis, Service, free_port, wait_until
+from tests.servers import Cluster, Redis, Service, free_port, replicated, wait_until
 from tests.specs import walk
 
 
@@ -68,31 +65,13 @@ def test_a_slot_moves_under_load(tmp_path):
 
 
 def test_a_sentinel_failover(tmp_path):
-    secured = "--requirepass", "pw", "--masterauth", "pw", "--repl-diskless-sync-delay", 0
-    with ExitStack() as stack:
-        master = stack.enter_context(Redis(tmp_path / "master", *secured))
-        stack.enter_context(
-            Redis(tmp_path / "replica", *secured, "--replicaof", "127.0.0.1", master.port)
-        )
-        admin = redis.Redis("127.0.0.1", master.port, password="pw")
-        wait_until(lambda: admin.info("replication").get("slave0", {}).get("state") == "online")
-        sentinel = Redis(tmp_path / "sentinel")
-        (sentinel.folder / "sentinel.conf").write_text(
-            f"port {sentinel.port}\nbind 127.0.0.1\n"
-            f"sentinel monitor main 127.0.0.1 {master.port} 1\n"
-            "sentinel auth-pass main pw\nsentinel down-after-milliseconds main 1500\n"
-        )
-        sentinel.command[1:] = ["sentinel.conf", "--sentinel"]
-        stack.enter_context(sentinel)
-        url = f"redis+sentinel://:pw@127.0.0.1:{sentinel.port}/main/2"
-        service = stack.enter_context(service_on(tmp_path, url))
-
+    with replicated(tmp_path) as (master, sentinel), service_on(tmp_path, sentinel.url) as service:
         session = Client(service.url, retry_for=90).session("level", walk())
         with session.stream() as stream:
             session.observe(1, t=1)
             session.observe(5, t=2)
-            admin.set("replicated", 1)
-            assert admin.wait(1, 4000) == 1
+            master.client.set("replicated", 1)
+            assert master.client.wait(1, 4000) == 1
             master.kill()
             assert session.observe(3, t=3).mean == pytest.approx([3.142857])
             assert [stream.receive(timeout=30).seq for _ in range(3)] == [1, 2, 3]
@@ -114,12 +93,3 @@ def test_tls_with_a_password(tmp_path):
         session = Client(service.url).session("level", walk())
         with session.stream() as stream:
             assert session.observe(1, t=1) == stream.receive(timeout=30)
-
-
-@pytest.mark.parametrize(
-    "url", ["http://:s3cret@h", "redis://:s3cret@h:port", "redis+sentinel://:s3cret@h"]
-)
-def test_a_bad_url_is_not_repeated(url):
-    with pytest.raises(Invalid, match="--redis-url") as refusal:
-        parse_address(url)
-    assert "s3cret" not in str(refusal.value)

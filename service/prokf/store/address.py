@@ -1,10 +1,13 @@
 """What `--redis-url` can name."""
 
 from dataclasses import dataclass
+from inspect import signature
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit, urlunsplit
 
-from redis.asyncio.connection import parse_url
+from redis import RedisError
+from redis.asyncio.connection import Connection, ConnectionPool, SSLConnection, parse_url
 
 from prokf.errors import Invalid
 
@@ -20,6 +23,9 @@ class Address:
     options: dict[str, Any]
     """redis-py's connection arguments."""
     sentinel_password: str | None
+    disk: Path | None
+    """A folder on the disk that Redis writes to, if this machine can see it."""
+    may_evict: bool
 
     @property
     def database(self) -> int:
@@ -48,4 +54,28 @@ def parse_address(url: str) -> Address:
         raise Invalid(f"--redis-url: expected a URL whose scheme is {SCHEMES}") from None
     if topology == "sentinel" and not service:
         raise Invalid("--redis-url: expected the master's name as the path of a Sentinel URL")
-    return Address(topology, hosts, service, options, options.pop("sentinel_password", None))
+    password, disk = options.pop("sentinel_password", None), options.pop("disk", None)
+    may_evict = options.pop("allow_eviction", "").lower() in ("1", "true", "yes")
+    # With an @ in it, the query may be the rest of a password that was not escaped.
+    _check_options(options, may_repeat="@" not in parts.query)
+    return Address(topology, hosts, service, options, password, disk and Path(disk), may_evict)
+
+
+def with_option(url: str, option: str) -> str:
+    return url + ("&" if "?" in url else "?") + option
+
+
+def _check_options(options: dict[str, Any], may_repeat: bool) -> None:
+    takers = (ConnectionPool, *options.get("connection_class", Connection).__mro__)
+    known = {name for taker in takers for name in signature(taker.__init__).parameters}
+    if unknown := sorted(options.keys() - known):
+        hint = "; ssl_ options need rediss://" if unknown[0].startswith("ssl") else ""
+        name = f" {unknown[0]!r}" if may_repeat else ""
+        raise Invalid(f"--redis-url: got the unknown option{name}{hint}")
+    try:
+        connection = ConnectionPool(**options).make_connection()
+        if isinstance(connection, SSLConnection):
+            connection.ssl_context.get()
+    except (TypeError, ValueError, AttributeError, OSError, RedisError) as error:
+        why = f": {error}" if may_repeat else ""
+        raise Invalid(f"--redis-url: one of its options cannot be used{why}") from None
