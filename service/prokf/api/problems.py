@@ -6,6 +6,7 @@ from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
+from starlette.routing import Match
 
 from prokf.engine import metrics
 from prokf.errors import Failed, Invalid, NotFound, Refusal
@@ -30,6 +31,16 @@ class WrongMethod(Refusal):
     status, title = 405, "Method not allowed"
 
 
+def _allowed(connection: HTTPConnection) -> str:
+    """Starlette names only the methods of the first route with this path."""
+    allowed = []
+    for method in ("GET", "POST", "PUT", "PATCH", "DELETE"):
+        scope = {**connection.scope, "method": method}
+        if any(route.matches(scope)[0] == Match.FULL for route in connection.app.routes):
+            allowed += ["GET", "HEAD"] if method == "GET" else [method]
+    return ", ".join(allowed)
+
+
 async def _handle(connection: HTTPConnection, error: Exception) -> Response:
     if isinstance(error, Refusal):
         return problem_response(error)
@@ -42,7 +53,8 @@ async def _handle(connection: HTTPConnection, error: Exception) -> Response:
         kind = WrongMethod if error.status_code == 405 else NotFound
         asked = f"{connection.scope.get('method', 'GET')} {connection.scope['path'][:200]!r}"
         refusal = kind(f"route: got {asked}, expected one listed at /docs")
-        return problem_response(refusal, dict(error.headers or {}))
+        is_known = kind is WrongMethod
+        return problem_response(refusal, {"Allow": _allowed(connection)} if is_known else None)
     return problem_response(Failed("the server failed on this request; its log has the cause"))
 
 

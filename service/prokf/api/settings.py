@@ -20,6 +20,8 @@ class Settings:
     warm_specs: tuple[Any, ...] = ()
     limits: Limits = field(default_factory=Limits)
     log_level: str = "info"
+    root_path: str = ""
+    """The path under which a proxy serves the API."""
     map_tiles: str = ""
     """A URL with {z}, {x} and {y}, or empty for no base map."""
     map_attribution: str = ""

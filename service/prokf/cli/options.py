@@ -11,10 +11,15 @@ def add_option(parser: "argparse._ActionsContainer", flag: str, **details: Any) 
     variable = "PROKF_" + flag.removeprefix("--").replace("-", "_").upper()
     if details.get("default") not in (None, (), False):
         details["help"] += f" (default {details['default']})"
-    if value := os.environ.get(variable):
+    # For a Service named prokf, Kubernetes sets PROKF_PORT to its address, which is not for us.
+    if (value := os.environ.get(variable)) and not _is_service_link(variable, value):
         is_switch = details.get("action") == "store_true"
         details["default"] = value.lower() in ("1", "true", "yes", "on") if is_switch else value
     parser.add_argument(flag, **details)
+
+
+def _is_service_link(variable: str, value: str) -> bool:
+    return variable.endswith("_PORT") and value.startswith(("tcp://", "udp://", "sctp://"))
 
 
 def comma_list(text: str) -> tuple[str, ...]:
@@ -46,6 +51,15 @@ def tile_url(text: str) -> str:
     if not (has_fields and re.fullmatch(r"https?://[^\s/;,'\"]+/\S+", text)):
         raise argparse.ArgumentTypeError("expected an http or https URL with {z}, {x} and {y}")
     return text
+
+
+def path_prefix(text: str) -> str:
+    prefix = ("/" + text.strip("/")).rstrip("/")
+    if not re.fullmatch(r"(/[A-Za-z0-9_.~-]+)*", prefix) or prefix in ("/v1", "/viewer"):
+        raise argparse.ArgumentTypeError(
+            f"got {text!r}, expected a path such as /prokf that is not one of the API's own"
+        )
+    return prefix
 
 
 def add_server_options(parser: argparse.ArgumentParser) -> None:

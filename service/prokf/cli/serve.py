@@ -9,13 +9,14 @@ import socket
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
-from dataclasses import fields
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import fields, replace
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
-from prokf.cli.options import add_option, comma_list, one_of, tile_url, within
+from prokf.cli import machine
+from prokf.cli.options import add_option, comma_list, one_of, path_prefix, tile_url, within
 from prokf.errors import Invalid, Unavailable
 from prokf.limits import LARGEST_STATE, Limits
 
@@ -31,6 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_option(parser, "--port", **within(int, 0, 65535), default=8000, help="port to bind")
     add_option(parser, "--workers", **within(int, 1, 1024), default=1, help="worker processes")
     add_option(parser, "--redis-url", metavar="URL", help="without it, an embedded Valkey is used")
+    add_option(
+        parser, "--allow-eviction", action="store_true", help="accept a Redis that drops keys"
+    )
+    add_option(parser, "--root-path", type=path_prefix, metavar="PATH", help="a proxy's prefix")
     add_option(parser, "--data-dir", type=Path, default="prokf-data", help="for data and caches")
     add_option(parser, "--cache-dir", type=Path, help="for compiled kernels, if not in --data-dir")
     add_option(
@@ -62,6 +67,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_option(viewer, "--map-attribution", metavar="TEXT", help="the credit shown on that map")
 
     limits = parser.add_argument_group("limits")
+    add_option(
+        limits,
+        "--max-store-bytes",
+        **within(int, 2**22, 2**50),
+        help="memory of the embedded Valkey (default half of the machine's or container's)",
+    )
     for limit in fields(Limits):
         kind = float if limit.name == "magnitude" else int
         most = {"magnitude": 1e40, "state_size": LARGEST_STATE, "sensor_size": LARGEST_STATE}
@@ -75,6 +86,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    import asyncio
+
     import structlog
     import uvicorn
 
@@ -82,25 +95,21 @@ def run(arguments: argparse.Namespace) -> int:
     from prokf.api.settings import Settings
     from prokf.cli.supervisor import Supervisor
     from prokf.cli.worker import Worker
-    from prokf.store.address import parse_address
-    from prokf.store.embedded import embedded_server
 
     configure_logs(arguments.log_level)
     # uvicorn raises the signal again once it has drained; leave through the `with` below.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    limits = Limits(**{f.name: getattr(arguments, f"max_{f.name}") for f in fields(Limits)})
+    limits = _limits(arguments)
     with ExitStack() as stack:
         listener = stack.enter_context(_bind(arguments))
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="prokf-metrics-")
         )
         warm_specs = tuple(_read_spec(Path(name), limits) for name in arguments.warm)
-        if url := arguments.redis_url:
-            parse_address(url)
+        if arguments.redis_url:
+            url = asyncio.run(_inspected(arguments.redis_url, arguments.allow_eviction))
         else:
-            url = stack.enter_context(
-                embedded_server(arguments.data_dir, arguments.fsync == "always")
-            )
+            url = stack.enter_context(_own_redis(arguments))
         host, port = listener.getsockname()[:2]
         settings = Settings(
             redis_url=url,
@@ -114,6 +123,7 @@ def run(arguments: argparse.Namespace) -> int:
             warm_specs=warm_specs,
             limits=limits,
             log_level=arguments.log_level,
+            root_path=arguments.root_path or "",
             map_tiles=arguments.map_tiles or "",
             map_attribution=arguments.map_attribution or "",
         )
@@ -141,6 +151,45 @@ def run(arguments: argparse.Namespace) -> int:
         server = uvicorn.Server(config)
         server.run([listener])
         return 0 if server.started else 1
+
+
+def _limits(arguments: argparse.Namespace) -> Limits:
+    import structlog
+
+    limits = Limits(**{f.name: getattr(arguments, f"max_{f.name}") for f in fields(Limits)})
+    room = machine.room_for_websockets(limits.subscribers)
+    if room < limits.subscribers:
+        structlog.get_logger().warning("`ulimit -n` lowers --max-subscribers", subscribers=room)
+    return replace(limits, subscribers=room)
+
+
+def _own_redis(arguments: argparse.Namespace) -> AbstractContextManager[str]:
+    from prokf.store.embedded import embedded_server
+
+    max_bytes = arguments.max_store_bytes or machine.memory_bytes() // 2
+    return embedded_server(arguments.data_dir, arguments.fsync == "always", max_bytes)
+
+
+async def _inspected(url: str, may_evict: bool) -> str:
+    """Refuses a Redis that is set up wrongly. One that is down may yet come up."""
+    import structlog
+
+    from prokf.store.address import with_option
+    from prokf.store.inspection import Unfit
+    from prokf.store.sessions import Store
+
+    url = with_option(url, "allow_eviction=true") if may_evict else url
+    store, log = Store(url, 0), structlog.get_logger()
+    try:
+        if not await store.inspect():
+            log.warning("Redis does not show its maxmemory-policy; make sure that it is noeviction")
+    except Unfit:
+        raise
+    except Unavailable as refusal:
+        log.warning("Redis cannot be used yet", why=refusal.detail)
+    finally:
+        await store.backend.close()
+    return url
 
 
 def _bind(arguments: argparse.Namespace) -> socket.socket:
