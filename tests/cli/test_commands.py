@@ -6,23 +6,9 @@ import gpxpy
 import numpy as np
 import pytest
 
-from prokf.cli.main import main
-from tests.cli.test_reading import CLEAN
+from tests.tables.support import CLEAN
 
 GIVEN = ["--noise", "0.01", "--std", "5"]
-
-
-@pytest.fixture
-def prokf(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "ships.csv").write_text(CLEAN)
-
-    def run(*words, status=0):
-        assert main(list(map(str, words))) == status, capsys.readouterr().err
-        out, run.err = capsys.readouterr()
-        return out
-
-    return run
 
 
 def rows_of(text):
@@ -124,7 +110,8 @@ def test_fit_gives_a_spec_for_filter(prokf, data, tmp_path):
 def test_public_recordings_need_no_flags(prokf, data, name, count):
     rows = rows_of(prokf("filter", data / name))
     assert len(rows) == count
-    figures = [value for row in rows for key, value in row.items() if key not in ("id", "time")]
+    names = [key for key in rows[0] if key not in ("id", "time")]
+    figures = [row[key] for row in rows for key in names[: names.index("surprising")]]
     assert np.isfinite(np.array(figures, float)).all()
     assert "converge" not in prokf.err
 

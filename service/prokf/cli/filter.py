@@ -1,13 +1,18 @@
-"""Filter a CSV, TSV, JSON Lines or GPX file, with no server."""
+"""Filter a file, with no server."""
 
 import argparse
-import io
 import sys
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from prokf.cli.file_flags import add_file_arguments, note, options_of, read_input
 from prokf.errors import Invalid
-from prokf.tables.choices import add_file_arguments
+from prokf.tables.options import Options
+
+if TYPE_CHECKING:
+    from prokf.tables.recording import Recording
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg")
 
@@ -15,7 +20,9 @@ PICTURES = (".png", ".svg", ".pdf", ".jpg")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
     parser.add_argument("--smooth", action="store_true", help="use later readings too")
-    parser.add_argument("-o", "--output", metavar="OUT", help="CSV, or by its name GPX or GeoJSON")
+    parser.add_argument(
+        "-o", "--output", metavar="OUT", help="CSV, or by its name TSV, Parquet, GPX or GeoJSON"
+    )
     parser.add_argument(
         "--plot",
         nargs="?",
@@ -26,12 +33,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from prokf.tables import writers
-    from prokf.tables.modelling import choose_model
-    from prokf.tables.recording import load
-    from prokf.tables.results import estimate
-    from prokf.tables.table import note_to_stderr as note
+    from prokf.tables import writing
+    from prokf.tables.modelling import starting_spec
+    from prokf.tables.pipeline import filter_recording
+    from prokf.tables.recording import Recording
 
+    output, picture = _paths(arguments)
+    options, write = options_of(arguments), writing.writer_for(output)
+    may_stream = write is writing.write_csv and not (arguments.smooth or picture)
+    recording = read_input(arguments, may_stream)
+    if not isinstance(recording, Recording):
+        _follow(recording, options, output)
+        return
+    with ExitStack() as stack:
+        # Claimed first, so that a path that cannot be written fails before the long part.
+        targets = [
+            path and stack.enter_context(writing.replacing(path)) for path in (output, picture)
+        ]
+        is_geodetic = starting_spec(recording, options).get("frame") == "wgs84"
+        writing.check_writable(write, recording, is_geodetic)
+        results = filter_recording(recording, options, arguments.smooth, note).results
+        if targets[1]:
+            from prokf.tables.plot import draw
+
+            draw(recording, results, recording.values).savefig(targets[1])
+            note(f"drew {picture}")
+        file = stack.enter_context(targets[0].open("wb")) if targets[0] else sys.stdout.buffer
+        write(file, recording, results, note)
+        file.flush()
+
+
+def _paths(arguments: argparse.Namespace) -> tuple[Path | None, Path | None]:
     source, picture = Path("estimates" if arguments.file == "-" else arguments.file), None
     output = Path(arguments.output) if arguments.output not in (None, "-") else None
     if arguments.plot is not None:
@@ -42,28 +74,24 @@ def run(arguments: argparse.Namespace) -> None:
             )
     if output and output.exists() and source.exists() and output.samefile(source):
         raise Invalid(f"-o: {output} is the input, which would be lost")
-    write = writers.MAP_WRITERS.get(output.suffix.lower() if output else "", writers.write_csv)
+    return output, picture
 
+
+def _follow(parts: "Iterator[Recording]", options: Options, output: Path | None) -> None:
+    """A stream has no end to wait for, so its rows go straight to the output."""
+    from prokf.tables.live import LiveFilter
+    from prokf.tables.modelling import choose_model
+    from prokf.tables.writing import write_csv
+
+    live = None
     with ExitStack() as stack:
-        # Claimed first, so that a path that cannot be written fails before the long part.
-        targets = [
-            path and stack.enter_context(writers.replacing(path)) for path in (output, picture)
-        ]
-        recording = load(arguments, note)
-        model = choose_model(recording, arguments, note)
-        if write is not writers.write_csv and not model.shape.geodetic:
-            raise Invalid(f"-o: {output} needs latitude and longitude; write CSV instead")
-        results = estimate(recording, model, arguments.smooth, note)
-        if targets[1]:
-            from prokf.tables.plot import draw
-
-            draw(targets[1], recording, results)
-            note(f"drew {picture}")
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        file = (
-            stack.enter_context(targets[0].open("w", encoding="utf-8"))
-            if targets[0]
-            else sys.stdout
-        )
-        write(file, recording, results)
+        for part in parts:
+            if is_first := live is None:
+                live = LiveFilter(choose_model(part, options, note), note)
+                try:
+                    file = stack.enter_context(output.open("wb")) if output else sys.stdout.buffer
+                except OSError as error:
+                    raise Invalid(f"cannot write {output}: {error.strerror}") from None
+            assert live
+            write_csv(file, part, live.estimate(part), note, header=is_first)
+            file.flush()

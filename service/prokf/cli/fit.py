@@ -3,8 +3,7 @@
 import argparse
 import json
 
-from prokf.errors import Invalid
-from prokf.tables.choices import add_file_arguments
+from prokf.cli.file_flags import add_file_arguments, note, options_of, read_input
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,17 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from prokf.tables.modelling import fit, starting_spec
-    from prokf.tables.recording import load
-    from prokf.tables.table import note_to_stderr as note
+    from prokf.tables.modelling import fit_recording
+    from prokf.tables.recording import Recording
 
-    if arguments.noise is not None or arguments.std is not None:
-        raise Invalid("--noise and --std are what this fits; to score your own, pass --spec")
-    recording = load(arguments, note)
-    result = fit(recording, starting_spec(recording, arguments), robust=not arguments.gaussian)
-    before = "not finite" if result.score_before is None else f"{result.score_before:.4f}"
-    note(
-        f"log score per reading, over {result.readings:,}: "
-        f"{before} before, {result.score_after:.4f} after"
-    )
+    recording = read_input(arguments)
+    assert isinstance(recording, Recording)
+    result = fit_recording(recording, options_of(arguments), not arguments.gaussian, note)
     print(json.dumps(result.spec, indent=2))

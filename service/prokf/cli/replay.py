@@ -4,10 +4,15 @@ import argparse
 import hashlib
 import re
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from prokf.cli.file_flags import add_file_arguments, note, options_of, read_input
 from prokf.cli.options import add_server_options, within
-from prokf.tables.choices import add_file_arguments
+
+if TYPE_CHECKING:
+    from prokf.tables.recording import Recording
 
 ROWS_PER_REQUEST = 500
 
@@ -32,55 +37,78 @@ def session_id(track: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    import numpy as np
     from tqdm import tqdm
 
     from prokf.tables.modelling import choose_model
-    from prokf.tables.recording import load
-    from prokf.tables.table import listed
-    from prokf.tables.table import note_to_stderr as note
+    from prokf.tables.notes import listed
+    from prokf.tables.recording import Recording
     from prokf_client import APIError, Client
 
-    recording = load(arguments, note)
-    spec = choose_model(recording, arguments, note).spec
+    source = read_input(arguments, may_stream=True)
+    is_whole, pace = isinstance(source, Recording), _Pace(arguments.speed)
+    total = len(source.lines) if isinstance(source, Recording) else None
+    spec: dict[str, Any] = {}
+    known: set[str] = set()
+    sent, has_refused = 0, False
+    with (
+        Client(arguments.url) as client,
+        tqdm(total=total, unit=" rows", delay=3, disable=not is_whole) as bar,
+    ):
+        for recording in [source] if isinstance(source, Recording) else source:
+            recording.need_dates()
+            spec = spec or choose_model(recording, options_of(arguments), note).spec
+            sensor, sessions = next(iter(spec["sensors"])), _sessions(recording, arguments, known)
+            refused: dict[int, APIError] = {}
+            for rows in pace.batches(recording):
+                batch = [{"session": sessions[k], **recording.observation(k, sensor)} for k in rows]
+                replies = client.observe_fleet(batch, spec=spec, cov=False)
+                for row, reply in zip(rows, replies, strict=True):
+                    if isinstance(reply, APIError):
+                        refused[int(recording.lines[row])] = reply
+                sent += len(rows)
+                bar.update(len(rows))
+            if refused:
+                has_refused, first = True, next(iter(refused.values()))
+                note(f"the server refused {listed(list(refused))}; the first: {first}")
+    note(f"sent {sent:,} rows to {arguments.url}")
+    return int(has_refused)
+
+
+def _sessions(recording: "Recording", arguments: argparse.Namespace, known: set[str]) -> Any:
+    """Each row's session. An id that had to change is reported once."""
+    import numpy as np
+
     stem = "stdin" if arguments.file == "-" else Path(arguments.file).stem
-    sessions, due = np.empty(len(recording.lines), object), recording.times.copy()
+    sessions = np.empty(len(recording.lines), object)
     for track, rows in recording.tracks.items():
         name = track if track or len(recording.tracks) > 1 else stem
-        sessions[rows] = arguments.prefix + session_id(name)
-        if session_id(name) != name:
-            note(f"{name!r} is session {sessions[rows[0]]}")
-        if recording.is_dated.any() and not recording.is_dated[rows[0]]:
-            due[rows] += recording.times[recording.is_dated].min()
-    order = np.argsort(due, kind="stable")[: np.isfinite(due).sum()]
-    due = (due[order] - due[order[0]]) / (arguments.speed or np.inf)
+        sessions[rows] = session = arguments.prefix + session_id(name)
+        if session_id(name) != name and name not in known:
+            known.add(name)
+            note(f"{name!r} is session {session}")
+    return sessions
 
-    refused: dict[int, APIError] = {}
-    sensor, sent, start = next(iter(spec["sensors"])), 0, time.monotonic()
-    with Client(arguments.url) as client, tqdm(total=len(order), unit=" rows", delay=3) as bar:
+
+class _Pace:
+    def __init__(self, speed: float | None) -> None:
+        self._speed = speed or float("inf")
+        self._start: tuple[float, float] | None = None
+
+    def batches(self, recording: "Recording") -> Iterator[list[int]]:
+        """Rows in time order, each no sooner than it is due."""
+        import numpy as np
+
+        due = recording.times.copy()
+        for rows in filter(len, recording.tracks.values()):
+            if recording.is_dated.any() and not recording.is_dated[rows[0]]:
+                due[rows] += recording.times[recording.is_dated].min()
+        order = np.argsort(due, kind="stable")[: np.isfinite(due).sum()]
+        if not len(order):
+            return
+        began, first = self._start = self._start or (time.monotonic(), due[order[0]])
+        due, sent = began + (due[order] - first) / self._speed, 0
         while sent < len(order):
-            time.sleep(max(0, start + due[sent] - time.monotonic()))
-            ready = max(sent + 1, int(np.searchsorted(due, time.monotonic() - start, "right")))
-            rows = order[sent : min(ready, sent + ROWS_PER_REQUEST)]
-            batch = (
-                {
-                    "session": sessions[k],
-                    "sensor": sensor,
-                    "t": recording.times[k],
-                    "y": recording.values[k],
-                }
-                for k in rows
-            )
-            for row, result in zip(
-                rows, client.observe_fleet(batch, spec=spec, cov=False), strict=True
-            ):
-                if isinstance(result, APIError):
-                    refused[int(recording.lines[row])] = result
-            sent += len(rows)
-            bar.update(len(rows))
-    note(f"sent {sent:,} rows to {arguments.url}")
-    if refused:
-        note(
-            f"the server refused {listed(list(refused))}; the first: {next(iter(refused.values()))}"
-        )
-    return int(bool(refused))
+            time.sleep(max(0, due[sent] - time.monotonic()))
+            ready = max(sent + 1, int(np.searchsorted(due, time.monotonic(), "right")))
+            yield (batch := order[sent : min(ready, sent + ROWS_PER_REQUEST)].tolist())
+            sent += len(batch)

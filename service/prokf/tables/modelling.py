@@ -1,7 +1,8 @@
-"""The spec for a recording: from the flags, from its columns, and from a fit."""
+"""The spec for a recording: from the options, from its columns, and from a fit."""
 
-import argparse
 import json
+import os
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,81 +12,154 @@ from prokf.errors import Invalid
 from prokf.fitting import FitResult, fit_tracks
 from prokf.kernels import runtime
 from prokf.kernels.model import Model, build_model
+from prokf.tables.notes import WARNING, Note
+from prokf.tables.options import Options
 from prokf.tables.recording import Recording
-from prokf.tables.table import Note
+from prokf.tables.results import late_offsets
 
 FINEST_ORDINARY_FIX = 0.1
 """Metres. Fixes that scatter less than this are from a survey, or have been smoothed already."""
 
 
-def starting_spec(recording: Recording, options: argparse.Namespace) -> dict[str, Any]:
-    runtime.configure(runtime.user_cache_dir())
-    if options.spec:
-        if (options.motion, options.noise, options.std) != (None, None, None):
-            raise Invalid("--spec: it sets the whole model, so drop --motion, --noise and --std")
-        try:
-            spec = build_model(json.loads(Path(options.spec).read_bytes())).spec
-        except (OSError, ValueError, Invalid) as error:
-            raise Invalid(f"--spec: {error}") from None
-        if recording.kind == "place" and spec["frame"] != "wgs84":
+@cache
+def prepare_jax() -> None:
+    """A program that has configured JAX itself keeps its cache."""
+    import jax
+
+    has_cache = jax.config.jax_compilation_cache_dir is not None  # type: ignore[attr-defined]
+    platforms = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
+    runtime.configure(None if has_cache else runtime.user_cache_dir(), platforms)
+
+
+def given_spec(options: Options) -> dict[str, Any]:
+    if any(part is not None for part in (options.motion, options.noise, options.std)):
+        raise Invalid("--spec: it sets the whole model, so drop --motion, --noise and --std")
+    try:
+        is_path = isinstance(options.spec, str | os.PathLike)
+        spec = json.loads(Path(options.spec).read_bytes()) if is_path else options.spec
+        build_model(spec)
+    except (OSError, ValueError, Invalid) as error:
+        raise Invalid(f"--spec: {error}") from None
+    return dict(spec)
+
+
+def starting_spec(recording: Recording, options: Options) -> dict[str, Any]:
+    prepare_jax()
+    is_place = recording.kind == "place"
+    if options.spec is not None:
+        spec = given_spec(options)
+        if is_place and spec.get("frame") != "wgs84":
             raise Invalid(
                 '--spec: expected "frame": "wgs84" for latitude and longitude, or --values'
             )
+        # The recording's times are in seconds already.
+        spec.pop("time_unit", None)
     else:
-        is_place = recording.kind == "place"
         usual = "random_walk" if recording.kind == "values" else "constant_velocity"
         # Stand-ins of the right order of magnitude, for a recording that cannot be fitted.
-        steps = np.abs(np.diff(recording.values, axis=0))
-        std = 5.0 if is_place else float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+        std = 5.0 if is_place else _usual_step(recording)
         motion = {"type": options.motion or usual, "axes": recording.values.shape[1]}
+        noise = 1.0 if is_place else np.square(std).tolist()
+        if recording.stds is not None and np.isfinite(recording.stds).any():
+            std = float(np.nanmedian(recording.stds))
         spec = {
             "method": "auto" if options.noise is None and options.std is None else "pro",
             "frame": "wgs84" if is_place else "local",
-            "motion": motion | {"noise": 1.0 if is_place else std**2},
+            "motion": motion | {"noise": noise},
             "sensors": {"file": {"type": "position", "std": std}},
         }
     return spec | ({"method": _method(options.method)} if options.method else {})
 
 
-def _method(text: str) -> Any:
+def _usual_step(recording: Recording) -> float:
+    steps = np.abs(np.diff(recording.values[max(recording.tracks.values(), key=len)], axis=0))
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+
+
+def _method(method: Any) -> Any:
     try:
-        return json.loads(text) if text.startswith("{") else text
+        return json.loads(method) if isinstance(method, str) and method.startswith("{") else method
     except ValueError as error:
         raise Invalid(f"--method: expected a name or a JSON object, but {error}") from None
 
 
-def fit(recording: Recording, spec: dict[str, Any], robust: bool = True) -> FitResult:
-    tracks = list(recording.tracks.values())
+def _fit(recording: Recording, spec: dict[str, Any], robust: bool, is_stated: bool) -> FitResult:
+    tracks = [rows for rows in recording.tracks.values() if len(rows)]
     # Made-up times would distort the noise of the tracks that have real ones.
     tracks = [rows for rows in tracks if recording.is_dated[rows[0]]] or tracks
-    readings = [(recording.times[rows], recording.values[rows]) for rows in tracks]
+    model, readings = build_model(spec), list[Any]()
+    for rows in tracks:
+        values = recording.values.take(rows, 0)
+        readings.append((recording.times[rows], values - late_offsets(model, values)))
     return fit_tracks(spec, readings, robust=robust)
 
 
-def choose_model(recording: Recording, options: argparse.Namespace, note: Note) -> Model:
+def fit_recording(recording: Recording, options: Options, robust: bool, note: Note) -> FitResult:
+    if options.noise is not None:
+        raise Invalid("--noise is what this fits; to score your own, pass --spec")
+    spec = starting_spec(recording, options)
+    if options.std is not None:
+        spec["sensors"]["file"]["std"] = _plain(options.std)
+    is_stated = options.std is not None or options.spec is not None
+    result = _fit(recording, spec, robust, is_stated)
+    before = "not finite" if result.score_before is None else f"{result.score_before:.4f}"
+    note(
+        f"log score per reading, over {result.readings:,}: "
+        f"{before} before, {result.score_after:.4f} after"
+    )
+    return result
+
+
+def choose_model(recording: Recording, options: Options, note: Note) -> Model:
     spec = starting_spec(recording, options)
     build_model(spec)
-    if not options.spec:
-        source = "given"
-        if options.noise is None or options.std is None:
-            try:
-                spec, source = fit(recording, spec).spec, "fitted where not given"
-            except Invalid as why:
-                note(f"cannot fit the noise, so it is a guess: {why}")
-                source = "guessed where not given"
-        motion, sensor = spec["motion"], spec["sensors"]["file"]
-        motion["noise"] = motion["noise"] if options.noise is None else options.noise
-        sensor["std"] = options.std or sensor["std"]
-        noise, std = (
-            ", ".join(f"{x:.4g}" for x in np.ravel(v)) for v in (motion["noise"], sensor["std"])
-        )
-        note(f"noise {noise} and std {std}, {source} (--noise, --std)")
-        is_fitted_place = recording.kind == "place" and options.std is None
-        if is_fitted_place and np.max(sensor["std"]) < FINEST_ORDINARY_FIX:
-            note(
-                "the fixes barely scatter. A fit cannot see slow drift, so if the receiver "
-                "smooths them, the _std columns are too small: give its accuracy as --std"
-            )
+    if options.spec is None:
+        spec = _with_noise(recording, spec, options, note)
     model = build_model(spec)
     note(f"model: {spec['motion']['type']} (--motion), method {model.shape.method} (--method)")
     return model
+
+
+def _with_noise(
+    recording: Recording, start: dict[str, Any], options: Options, note: Note
+) -> dict[str, Any]:
+    spec, source = start, "guessed"
+    if options.noise is None or options.std is None:
+        try:
+            spec = _fit(recording, start, True, False).spec
+            if _noises(spec) == _noises(start):
+                note(f"{WARNING}the fit found nothing better than its starting guess")
+            else:
+                source = "fitted"
+        except Invalid as why:
+            note(f"{WARNING}cannot fit the noise, so it is a guess (--noise, --std): {why}")
+    motion, sensor = spec["motion"], spec["sensors"]["file"]
+    if options.noise is not None:
+        motion["noise"] = _plain(options.noise)
+    if options.std is not None:
+        sensor["std"] = _plain(options.std)
+    build_model(spec)
+    noise, std = (", ".join(f"{x:.4g}" for x in numbers) for numbers in _noises(spec))
+    is_scatter = options.std is None and recording.stds is None
+    noise_source = source if options.noise is None else "given"
+    std_source = source if is_scatter else "given" if recording.stds is None else "typically"
+    note(f"noise {noise}, {noise_source} (--noise); std {std}, {std_source} (--std)")
+    if is_scatter and source == "fitted":
+        note(
+            "no accuracy is stated, so the _std columns cover scatter only, and not an error that "
+            "drifts or is constant (--std, --accuracy)"
+        )
+        if recording.kind == "place" and np.max(sensor["std"]) < FINEST_ORDINARY_FIX:
+            note(
+                f"{WARNING}the fixes barely scatter. A fit cannot see slow drift, so if the "
+                "receiver smooths them, the _std columns are too small: give its accuracy as --std"
+            )
+    return spec
+
+
+def _noises(spec: dict[str, Any]) -> list[list[float]]:
+    return [np.ravel(v).tolist() for v in (spec["motion"]["noise"], spec["sensors"]["file"]["std"])]
+
+
+def _plain(numbers: Any) -> Any:
+    return np.asarray(numbers).tolist()

@@ -1,62 +1,96 @@
 """Readings, estimate and band as a picture."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from prokf.errors import Invalid
+from prokf.tables.judging.places import METRES_PER_DEGREE
 from prokf.tables.recording import Recording
 from prokf.tables.results import Results
 
 MOST_POINTS = 20_000
-METRES_PER_DEGREE = 111_200
 
 
-def draw(path: Path, recording: Recording, results: Results) -> None:
-    """A panel per estimated value, for the longest track; and for places, a map of all tracks."""
-    name, rows = max(recording.tracks.items(), key=lambda track: len(track[1]))
+def draw(
+    recording: Recording,
+    results: Results,
+    readings: np.ndarray | None,
+    track: str | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """A panel per estimated value, for one track; and for places, a map of all tracks."""
+    tracks = recording.tracks
+    if track is not None and track not in tracks:
+        raise Invalid(f"track: got {track!r}, expected one of {list(tracks)[:20]}")
+    name = max(tracks, key=lambda key: len(tracks[key])) if track is None else track
+    rows = tracks[name]
     step = len(rows) // MOST_POINTS + 1
-    rows = rows[(np.arange(len(rows)) % step == 0) | results.surprising[rows]]
-    numbers = results.numbers[rows]
+    rows = rows[(np.arange(len(rows)) % step == 0) | (results.surprising | results.restarted)[rows]]
+    numbers = _broken(results, rows)
     if results.is_place:
         labels, means = ["latitude", "longitude"], numbers[:, :2]
         stds = numbers[:, [5, 4]] / METRES_PER_DEGREE
         stds[:, 1] /= np.cos(np.radians(means[:, 0]))
+        means[:, 1] = _unwrapped(means[:, 1], means[:, 1])
     else:
         labels, means, stds = results.names[::2], numbers[:, ::2], numbers[:, 1::2]
     labels = labels[:8]
-    is_read = results.is_place or labels == recording.value_names[:8]
+    if not (results.is_place or labels == recording.value_names[:8]):
+        readings = None
 
-    figure = Figure((12 if results.is_place else 10, 1.6 + 2.2 * len(labels)), layout="constrained")
+    figure = figure or Figure()
+    figure.set(size_inches=(12 if results.is_place else 10, 1.6 + 2.2 * len(labels)), dpi=110)
+    figure.set_layout_engine("constrained")
     panels = figure.subplot_mosaic(
         [[str(k), *["map"] * results.is_place] for k in range(len(labels))]
     )
     times: Any = recording.times[rows]
     if is_dated := recording.is_dated[rows].all():
         times = (times * 1e6).astype("datetime64[us]")
+    line_times = np.insert(times, _restarts(results, rows), times[_restarts(results, rows)])
     for index, label in enumerate(labels):
         axes, mean, half = panels[str(index)], means[:, index], 1.96 * stds[:, index]
-        axes.fill_between(times, mean - half, mean + half, alpha=0.25, lw=0, label="95% band")
-        if is_read:
-            readings, odd = recording.values[rows, index], results.surprising[rows]
-            axes.plot(times[~odd], readings[~odd], ".", color="0.45", ms=3, label="readings")
-            axes.plot(times[odd], readings[odd], "x", color="C3", ms=5, label="surprising")
-        axes.plot(times, mean, lw=1.2, label="estimate")
+        axes.fill_between(line_times, mean - half, mean + half, alpha=0.25, lw=0, label="95% band")
+        if readings is not None:
+            read, odd = readings[rows, index], results.surprising[rows]
+            read = _unwrapped(read, mean) if label == "longitude" else read
+            axes.plot(times[~odd], read[~odd], ".", color="0.45", ms=3, label="readings")
+            axes.plot(times[odd], read[odd], "x", color="C3", ms=5, label="surprising")
+        axes.plot(line_times, mean, lw=1.2, label="estimate")
         axes.set_ylim(_span(mean, np.nanmedian(half) if np.isfinite(half).any() else 1))
         axes.set_ylabel(label, parse_math=False)
         axes.ticklabel_format(axis="y", useOffset=False)
         if is_dated:
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     figure.legend(*panels["0"].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    if len(recording.tracks) > 1:
-        panels["0"].set_title(
-            f"{name}, the longest of {len(recording.tracks)} tracks", parse_math=False
-        )
+    if len(tracks) > 1:
+        which = "the longest" if track is None else "one"
+        panels["0"].set_title(f"{name}, {which} of {len(tracks)} tracks", parse_math=False)
     if results.is_place:
-        _draw_map(panels["map"], recording, results)
-    figure.savefig(path, dpi=110)
+        shown = list(tracks.values())[:500] if track is None else [tracks[track]]
+        _draw_map(panels["map"], shown, results, readings)
+    return figure
+
+
+def _restarts(results: Results, rows: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(results.restarted[rows])
+
+
+def _broken(results: Results, rows: np.ndarray) -> np.ndarray:
+    """With a blank row before each restart, so that no line crosses it."""
+    return np.insert(results.numbers[rows], _restarts(results, rows), np.nan, axis=0)
+
+
+def _unwrapped(longitudes: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Running on past the date line, if that is where `near` lies."""
+    known = near[np.isfinite(near)]
+    crosses = len(known) and np.ptp(known % 360) < np.ptp((known + 180) % 360) - 1
+    return longitudes % 360 if crosses else longitudes
 
 
 def _span(values: np.ndarray, margin: float) -> tuple[float, float]:
@@ -66,12 +100,24 @@ def _span(values: np.ndarray, margin: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _draw_map(axes: Any, recording: Recording, results: Results) -> None:
-    step = len(recording.lines) // (5 * MOST_POINTS) + 1
-    axes.plot(*recording.values[::step, ::-1].T, ".", color="0.7", ms=2)
-    for rows in list(recording.tracks.values())[:500]:
-        axes.plot(*results.numbers[rows[::step], 1::-1].T, lw=1)
-    south, north = _span(results.numbers[:, 0], 1e-5)
-    axes.set(xlim=_span(results.numbers[:, 1], 1e-5), ylim=(south, north), xlabel="longitude")
-    axes.set_aspect(1 / max(np.cos(np.radians((south + north) / 2)), 0.01))
+def _draw_map(
+    axes: Any, tracks: list[np.ndarray], results: Results, readings: np.ndarray | None
+) -> None:
+    step = sum(map(len, tracks)) // (5 * MOST_POINTS) + 1
+    every = np.concatenate(tracks)
+    lats, lons = results.numbers[every, :2].T
+    if readings is not None:
+        north, east = readings[every[::step], :2].T
+        # Left out of the limits, which a wild fix would otherwise set.
+        dots = axes.plot([], [], ".", color="0.7", ms=2)[0]
+        dots.set_data(_unwrapped(east, lons), north)
+    for rows in tracks:
+        line = _broken(results, rows[(np.arange(len(rows)) % step == 0) | results.restarted[rows]])
+        axes.plot(_unwrapped(line[:, 1], lons), line[:, 0], lw=1)
+    (south, north), (west, east) = _span(lats, 1e-5), _span(_unwrapped(lons, lons), 1e-5)
+    axes.update_datalim([(west, south), (east, north)])
+    # The limits give way rather than the box, so a long thin track still fills its panel.
+    axes.set_aspect(1 / max(np.cos(np.radians((south + north) / 2)), 0.01), adjustable="datalim")
+    axes.set(xlabel="longitude", ylabel="latitude", xmargin=0, ymargin=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.ticklabel_format(useOffset=False)

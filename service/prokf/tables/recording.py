@@ -1,117 +1,205 @@
-"""A file as tracks of timed readings."""
+"""A table as tracks of timed readings."""
 
-import argparse
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from prokf.errors import Invalid
-from prokf.tables.columns import bare_name, choose_columns, words_of
-from prokf.tables.numbers import parse_numbers
-from prokf.tables.source import open_table
-from prokf.tables.table import Note, listed
+from prokf.tables.judging import accuracy, columns, identity, places
+from prokf.tables.judging.clock import choose_time
+from prokf.tables.judging.plausibility import check_recording
+from prokf.tables.names import bare_name, distinct
+from prokf.tables.notes import WARNING, Note, counted, listed
+from prokf.tables.numbers import parse_numbers, rough_numbers
+from prokf.tables.options import Options
+from prokf.tables.table import Column, Table
 from prokf.tables.times import Times, parse_times
+
+
+class Roles(NamedTuple):
+    time: list[Column]
+    id: list[Column]
+    values: list[Column]
+    accuracy: list[Column]
 
 
 @dataclass
 class Recording:
-    """Arrays have a row per row of the file, in its order."""
+    """Arrays have a row per row of the table, in its order."""
 
-    lines: np.ndarray
-    ids: np.ndarray | None
-    time_texts: np.ndarray | None
-    times: np.ndarray
+    table: Table
+    roles: Roles
+    kind: str
+    """place, plane or values."""
+    clock: Times
     is_dated: np.ndarray
     """Whether a row's time is seconds since 1970."""
     values: np.ndarray
-    value_names: list[str]
-    kind: str
+    stds: np.ndarray | None
     tracks: dict[str, np.ndarray]
     """The rows of each track that have a time, in time order."""
 
+    @property
+    def lines(self) -> np.ndarray:
+        return self.table.lines
 
-def load(options: argparse.Namespace, note: Note) -> Recording:
-    table = open_table(options, note)
-    columns, names = choose_columns(table, options), table.names
-    track = [] if columns.id is None else [columns.id]
-    lines, cells = table.read([*columns.time, *track, *columns.values])
+    @property
+    def times(self) -> np.ndarray:
+        return self.clock.seconds
 
-    is_place = columns.kind == "place"
-    values = np.column_stack(
-        [
-            parse_numbers(cells[k], lines, names[k], options.decimal, table.delimiter, is_place)
-            for k in columns.values
-        ]
-    )
-    chosen = ", ".join(repr(names[k]) for k in columns.values)
-    note(
-        f"latitude and longitude: {chosen} (--lat, --lon)"
-        if is_place
-        else f"values: {chosen} (--values)"
-    )
-    if is_place:
-        _drop_impossible_places(values, lines, note)
-    if np.isnan(values).all():
-        raise Invalid(f"there are no numbers in {chosen}; choose other columns with --values")
-    if len(gaps := lines[np.isnan(values).any(1)]):
-        note(f"a value is missing on {listed(gaps)}")
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.roles.time)
 
-    texts, times = None, Times(np.full(len(lines), np.nan), "", False)
-    if columns.time:
-        name = ", ".join(names[k] for k in columns.time)
-        glue = "-" if bare_name(names[columns.time[0]]) == "year" else " "
-        texts = reduce(
-            lambda a, b: np.strings.strip(a + glue + b), (cells[k] for k in columns.time)
-        )
-        times = parse_times(texts, lines, name, words_of(name), table.delimiter, options)
-        note(f"time: {name!r}, as {times.meaning} (--time, --time-unit, --date-order)")
+    @property
+    def value_names(self) -> list[str]:
+        if self.kind == "place":
+            return ["lat", "lon"]
+        return distinct(bare_name(column.name) for column in self.roles.values)
 
-    ids = None if columns.id is None else cells[columns.id]
-    groups = _groups(ids, len(lines))
-    if columns.id is not None and not options.id and 2 < len(groups) == len(lines):
-        note(f"{names[columns.id]!r} differs on every row, so it is not taken as a track's id")
-        groups = _groups(None, len(lines))
-    by = repr(names[columns.id]) if columns.id is not None and list(groups) != [""] else "no id"
-    note(f"{len(lines):,} rows in {len(groups):,} track{'s' * (len(groups) > 1)}, by {by} (--id)")
+    def observation(self, row: int, sensor: str) -> dict[str, Any]:
+        """A row as the API takes it."""
+        y = [None if value != value else value for value in self.values[row].tolist()]
+        body = {"sensor": sensor, "t": float(self.times[row]), "y": y}
+        if self.stds is not None and np.isfinite(stds := self.stds[row]).all():
+            body["std"] = stds.tolist() if len(stds) > 1 else float(stds[0])
+        return body
 
-    seconds, tracks = times.seconds, {}
-    is_dated = np.isfinite(seconds) & times.is_epoch
+    def need_dates(self) -> None:
+        if self.clock.doubt:
+            raise Invalid(self.clock.doubt)
+
+
+def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -> Recording:
+    """`is_part` says that these are a few rows of many, which may all lack a reading."""
+    options, rows = _with_roles(options, table), columns.judged_rows(table)
+    time = columns.named(table, "--time", options.time)
+    track = columns.named(table, "--id", options.id)
+    chosen = columns.named(table, "--values", options.values)
+    used = [*(time or []), *(track or []), *(chosen or [])]
+    used += columns.named(table, "--accuracy", options.accuracy) or []
+
+    def free() -> list[Column]:
+        return [column for column in table.columns if column not in used]
+
+    kind, is_guess = "values", not chosen
+    if place := None if chosen else places.choose_place(table, free(), options):
+        chosen, kind = place.columns, "place"
+        used += [*chosen, *filter(None, place.hemispheres)]
+        note(f"latitude and longitude: {_shown(chosen)} (--lat, --lon)")
+        values = places.read_place(place, table, options, note)
+
+    used += (time := choose_time(free(), rows) if time is None else time)
+    clock = Times(np.full(len(table.lines), np.nan), "", False)
+    if time:
+        clock = parse_times(time, table, options)
+        note(f"time: {_shown(time)}, as {clock.meaning} (--time, --time-unit, --date-order)")
+    if clock.doubt:
+        note(f"{WARNING}{clock.doubt}. All rows are of one day, so the estimates do not change")
+
+    if track is None:
+        if place:
+            readings = {Column("", pa.array([])): values[rows]}
+        else:
+            likely = chosen or columns.choose_values(free(), rows)[0]
+            readings = {column: rough_numbers(column.at(rows)) for column in likely}
+        judge = identity.Judge(clock.seconds[rows], readings, bool(place))
+        # Whole numbers called "vehicle" or "n" are the reading if nothing else can be.
+        labels = [column for column in free() if list(readings) != [column]]
+        used += (track := identity.choose_id(labels, rows, judge, bool(place)))
+
+    if not chosen:
+        chosen, kind = columns.choose_values(free(), rows)
+        spreads = [accuracy.std_column(column, chosen) for column in chosen]
+        chosen = [column for column in chosen if column not in spreads]
+        columns.check_count(chosen, table)
+        used += chosen
+    if not place:
+        note(f"values: {_shown(chosen)} (--values)")
+        values = _read_values(chosen, table, options, note)
+        if is_guess and options.spec is None:
+            columns.check_not_degrees(chosen, values[rows], kind, note)
+    is_missing = np.isnan(values)
+    if is_missing.all() and not is_part:
+        raise Invalid(f"there are no readings in {_shown(chosen)}; choose others with --values")
+    if is_missing.any():
+        note(f"a value is missing on {listed(table.lines[is_missing.any(1)])}")
+
+    stated = accuracy.choose_accuracy(table, free(), chosen, kind, options)
+    stds = accuracy.read_accuracy(stated, table, kind, options, note) if stated else None
+    is_dated = np.isfinite(clock.seconds) & clock.is_epoch
+    tracks = _tracks(table, track, clock.seconds, bool(time), is_part, note)
+    roles = Roles(time, track, chosen, stated)
+    recording = Recording(table, roles, kind, clock, is_dated, values, stds, tracks)
+    if not is_part:
+        check_recording(recording, note)
+    return recording
+
+
+def _with_roles(options: Options, table: Table) -> Options:
+    """What the format says of its columns holds wherever the user says nothing."""
+    roles: dict[str, Any] = {k: v for k, v in table.roles.items() if getattr(options, k) is None}
+    return replace(options, **roles)
+
+
+def _shown(chosen: list[Column]) -> str:
+    return ", ".join(repr(column.name) for column in chosen)
+
+
+def _read_values(chosen: list[Column], table: Table, options: Options, note: Note) -> np.ndarray:
+    values = np.column_stack([parse_numbers(column, table, options.decimal) for column in chosen])
+    for column, numbers in zip(chosen, values.T, strict=True):
+        if (odd := columns.sentinels_in(numbers)).any():
+            note(
+                f"{numbers[odd][0]:g} in {column.name!r} stands for no reading, so read as "
+                f"missing: {listed(table.lines[odd])}"
+            )
+            numbers[odd] = np.nan
+    return values
+
+
+def id_text(track: list[Column]) -> pa.Array:
+    return pc.binary_join_element_wise(*(column.text for column in track), "/")
+
+
+def _tracks(
+    table: Table,
+    track: list[Column],
+    seconds: np.ndarray,
+    is_timed: bool,
+    is_part: bool,
+    note: Note,
+) -> dict[str, np.ndarray]:
+    """Fills in the times of a track that has none."""
+    groups = {"": np.arange(len(seconds))}
+    if track:
+        codes = identity.combined(track)
+        # NumPy sorts short integers by radix, several times faster.
+        order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+        starts = np.append(0, np.bincount(codes).cumsum()[:-1])
+        keys = id_text([column.at(order[starts]) for column in track]).to_pylist()
+        groups = dict(zip(distinct(keys), np.split(order, starts[1:]), strict=True))
+    by = _shown(track) or "no id"
+    note(f"{counted(len(seconds), 'row')} in {counted(len(groups), 'track')}, by {by} (--id)")
+
+    tracks, timeless = {}, []
+    is_in_order = bool((seconds[1:] >= seconds[:-1]).all()) and not np.isnan(seconds[0])
     for key, rows in groups.items():
-        if np.isnan(seconds[rows]).all():
-            seconds[rows] = np.arange(len(rows))
-            if columns.time:
-                note(f"track {key!r} has no times, so its rows count as 1 s apart")
-        rows = rows[np.isfinite(seconds[rows])]
-        tracks[key] = rows[np.argsort(seconds[rows], kind="stable")]
-    if not columns.time:
+        if not is_in_order:
+            if np.isnan(seconds[rows]).all() and not (is_part and is_timed):
+                seconds[rows] = np.arange(len(rows))
+                timeless.append(key)
+            rows = rows[np.isfinite(seconds[rows])]
+            rows = rows[np.argsort(seconds[rows], kind="stable")]
+        tracks[key] = rows
+    if not is_timed:
         note("time: none found, so rows count as 1 s apart (--time)")
-    if len(untimed := lines[np.isnan(seconds)]):
+    elif timeless:
+        more = f", like {counted(len(timeless) - 1, 'other')}," * (len(timeless) > 1)
+        note(f"track {timeless[0]!r}{more} has no times, so its rows count as 1 s apart")
+    if len(untimed := table.lines[np.isnan(seconds)]):
         note(f"no time on {listed(untimed)}, so no estimate there")
-    value_names = [bare_name(names[k]) for k in columns.values]
-    return Recording(
-        lines, ids, texts, seconds, is_dated, values, value_names, columns.kind, tracks
-    )
-
-
-def _groups(ids: np.ndarray | None, count: int) -> dict[str, np.ndarray]:
-    if ids is None:
-        return {"": np.arange(count)}
-    numbers: dict[str, int] = {}
-    codes = np.fromiter((numbers.setdefault(key, len(numbers)) for key in ids), int, count)
-    parts = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-    return dict(zip(numbers, parts, strict=True))
-
-
-def _drop_impossible_places(places: np.ndarray, lines: np.ndarray, note: Note) -> None:
-    """AIS, for one, writes latitude 91 for "not available"."""
-    impossible = (np.abs(places[:, 0]) > 90) | (places[:, 1] < -180) | (places[:, 1] > 360)
-    if impossible.mean() > 0.5:
-        first = impossible.argmax()
-        raise Invalid(
-            f"line {lines[first]}: got {places[first].tolist()}, expected latitude and longitude "
-            "in degrees; see --lat, --lon and --values"
-        )
-    if impossible.any():
-        note(f"not a place on Earth, so read as missing: {listed(lines[impossible])}")
-    places[impossible] = np.nan
+    return tracks

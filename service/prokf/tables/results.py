@@ -8,8 +8,11 @@ from tqdm import tqdm
 from prokf.errors import Invalid, Refusal
 from prokf.kernels.model import Model
 from prokf.models.sensors import Direct
+from prokf.tables.judging.plausibility import check_surprises
+from prokf.tables.names import distinct
+from prokf.tables.notes import Note, listed
+from prokf.tables.options import CHOICES
 from prokf.tables.recording import Recording
-from prokf.tables.table import Note, listed
 from prokf.tracks.offline import filter_track
 
 PLACE_COLUMNS = ["lat", "lon", "speed", "course", "east_std", "north_std"]
@@ -20,40 +23,82 @@ class Results:
     names: list[str]
     """`PLACE_COLUMNS`, or each estimate followed by its standard deviation."""
     numbers: np.ndarray
-    """NaN in a row with no estimate."""
+    """NaN where there is no estimate."""
     surprising: np.ndarray
+    restarted: np.ndarray
 
     @property
     def is_place(self) -> bool:
         return self.names == PLACE_COLUMNS
 
 
-def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Results:
+def reads_directly(model: Model) -> bool:
     sensor = model.sensors[model.sensor_names.index(next(iter(model.spec["sensors"])))].model
-    is_direct = isinstance(sensor, Direct) and sensor.block == 0
-    shown = recording.value_names if is_direct else model.state_names
+    return isinstance(sensor, Direct) and sensor.block == 0
+
+
+def blank_results(recording: Recording, model: Model) -> Results:
+    shown = recording.value_names if reads_directly(model) else model.state_names
     names = [name + suffix for name in shown for suffix in ("", "_std")]
-    names = PLACE_COLUMNS if model.shape.geodetic else names
+    names = PLACE_COLUMNS if model.shape.geodetic else distinct(names, ["surprising"])
     count = len(recording.lines)
-    results = Results(names, np.full((count, len(names)), np.nan), np.zeros(count, bool))
-    unconverged = []
-    with tqdm(total=count, unit=" rows", delay=3, mininterval=1, leave=False) as bar:
-        for rows in recording.tracks.values():
-            times, values = recording.times[rows], recording.values[rows]
+    return Results(names, np.full((count, len(names)), np.nan), *np.zeros((2, count), bool))
+
+
+def figures(
+    results: Results, mean: np.ndarray, std: np.ndarray, geo: np.ndarray | None
+) -> np.ndarray:
+    """Rows under `results.names`."""
+    if geo is not None:
+        return np.hstack([geo, std[:, :2]])
+    shown = len(results.names) // 2
+    return np.stack([mean[:, :shown], std[:, :shown]], 2).reshape(len(mean), -1)
+
+
+def has_own_starts(model: Model) -> bool:
+    """Whether each value is unknown until its own first reading."""
+    return reads_directly(model) and not model.shape.geodetic and not model.spec.get("initial")
+
+
+def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
+    """A value that a track's first reading lacks starts at 0, so it is filtered from its own first.
+
+    Zero unless the model is one that a shift leaves as it is.
+    """
+    motion, sensor = model.spec["motion"], next(iter(model.spec["sensors"].values()))
+    can_shift = motion["type"] in CHOICES["motion"] and not motion.get("period")
+    can_shift &= not any(sensor.get(key) is not None for key in ("min", "max"))
+    can_shift &= not any(sensor.get(key) for key in ("ignore", "calibrate"))
+    if not (can_shift and has_own_starts(model) and np.isnan(values[0]).any()):
+        return np.zeros(values.shape[1])
+    firsts = np.isfinite(values).argmax(0)
+    return np.nan_to_num(values[firsts, np.arange(values.shape[1])])
+
+
+def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Results:
+    results, unconverged = blank_results(recording, model), []
+    with tqdm(total=len(recording.lines), unit=" rows", delay=3, mininterval=1, leave=False) as bar:
+        for rows in filter(len, recording.tracks.values()):
+            times, values = recording.times[rows], recording.values.take(rows, 0)
+            if is_shifted := (offsets := late_offsets(model, values)).any():
+                values = values - offsets
             try:
                 track = filter_track(model, times, values, smooth=smooth, progress=bar.update)
             except Refusal as refusal:
                 line = recording.lines[rows[refusal.extensions.get("item", 0)]]
                 raise Invalid(f"line {line}: {refusal}") from None
-            if track.geo is not None:
-                numbers = np.hstack([track.geo, track.std[:, :2]])
-            else:
-                numbers = np.stack([track.mean, track.std], 2)[:, : len(shown)].reshape(
-                    len(rows), -1
-                )
+            numbers = figures(results, track.mean, track.std, track.geo)
             numbers[~track.started] = np.nan
+            if is_shifted:
+                numbers[:, ::2] += offsets
+            if has_own_starts(model) and np.isnan(values[0]).any():
+                unread = ~np.logical_or.accumulate(np.isfinite(values))
+                numbers[np.repeat(unread, 2, 1)] = np.nan
             results.numbers[rows], results.surprising[rows] = numbers, track.surprising
             unconverged += recording.lines[rows[~track.converged]].tolist()
     if unconverged:
         note(f"the update did not converge on {listed(unconverged)}")
+    if results.restarted.any():
+        note(f"a track started afresh on {listed(recording.lines[results.restarted])}")
+    check_surprises(results.surprising, note)
     return results

@@ -1,161 +1,243 @@
-"""Times as seconds. One with no zone is UTC, so the result is the same on every machine."""
+"""A time column, or the columns that make up a time, as seconds."""
 
-import argparse
-import re
-from collections.abc import Callable
-from contextlib import suppress
-from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
-from functools import lru_cache
-from itertools import islice
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from dateutil import parser
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from prokf.errors import Invalid
-from prokf.tables.numbers import is_missing, looks_numeric, parse_numbers
+from prokf.tables import dates
+from prokf.tables.names import bare_name, words_of
+from prokf.tables.numbers import is_numeric, looks_numeric, parse_numbers
+from prokf.tables.options import Options
+from prokf.tables.table import Column, Table, as_array
 
 UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "d": 86400}
 UNIT_WORDS = {
     **{unit: unit for unit in UNITS},
-    **dict.fromkeys(("sec", "secs", "seconds"), "s"),
-    **dict.fromkeys(("msec", "millis", "milliseconds"), "ms"),
+    **dict.fromkeys(("sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("msec", "millis", "millisecond", "milliseconds"), "ms"),
     **dict.fromkeys(("μs", "usec", "micros", "microseconds"), "us"),
-    "nanoseconds": "ns",
-    "minutes": "min",
-    "hours": "h",
+    **dict.fromkeys(("nsec", "nsecs", "nanos", "nanosec", "nanoseconds"), "ns"),
+    **dict.fromkeys(("mins", "minute", "minutes"), "min"),
+    **dict.fromkeys(("hr", "hour", "hours"), "h"),
     "days": "d",
+    "hhmmss": "hhmmss",
 }
-ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
-ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9}
-EPOCH = datetime(1970, 1, 1)
-
-_DAY_AND_MONTH = re.compile(
-    r"(?:[A-Za-z]+,? )?(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)[ ,T]*(.*)"
-)
-_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M|Z)?", re.I)
-_DATE_LIKE = re.compile(
-    r"\d\d?:\d\d|\d[./-]\d\d?[./-]\d|\d{4}-\d\d|[a-z]{3}\W+\d|\d\W*[a-z]{3}", re.I
-)
+SPREADSHEET_1970 = 25569
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+FIRST_DATE, LAST_DATE = -62135596800, 253402300799
 
 
 class Times(NamedTuple):
     seconds: np.ndarray
+    """NaN where a row has no time."""
     meaning: str
     is_epoch: bool
+    doubt: str = ""
+    """Why the calendar date is not known, though the intervals are."""
 
 
-def is_clock(cell: str) -> bool:
-    return bool(_CLOCK.fullmatch(cell))
+TIMES_OF_DAY = "times of day, running on past midnight"
 
 
-def looks_like_time(cell: str) -> bool:
-    if len(cell) < 60 and _DATE_LIKE.search(cell) and not looks_numeric(cell):
-        with suppress(ValueError, OverflowError):
-            return bool(parser.parse(cell, default=EPOCH, ignoretz=True))
-    return False
+def time_text(columns: Sequence[Column]) -> pa.Array:
+    """As it was written."""
+    if len(columns) == 1:
+        return columns[0].text
+    glues = "-- ::" if _is_calendar(columns) else " " * len(columns)
+    text = columns[0].text
+    for glue, column in zip(glues, columns[1:], strict=False):
+        text = pc.binary_join_element_wise(text, column.text, glue)
+    return pc.utf8_trim_whitespace(text)
 
 
-def parse_times(
-    cells: np.ndarray,
-    lines: np.ndarray,
-    name: str,
-    words: list[str],
-    delimiter: str,
-    options: argparse.Namespace,
-) -> Times:
-    """NaN where a cell is blank. `words` are those of the column's name."""
-    filled = list(islice((cell for cell in cells if not is_missing(cell)), 2000))
-    is_compact = not options.time_unit and filled and all(map(_is_compact_date, filled))
-    if 2 * sum(map(looks_numeric, filled)) >= len(filled) and not is_compact:
-        numbers = parse_numbers(cells, lines, name, options.decimal, delimiter)
-        return _from_numbers(numbers, words, options.time_unit)
+def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Times:
+    if _is_calendar(columns):
+        return _from_calendar([parse_numbers(c, table, options.decimal) for c in columns], table)
+    if len(columns) == 1:
+        return _from_column(columns[0], table, options)
+    first, last = columns[0], columns[-1]
+    name = ", ".join(column.name for column in columns)
+    if len(columns) > 2:
+        return _from_text(Column(name, time_text(columns)), table, options)
+    if last.is_text and last.mostly(dates.is_clock):
+        clock = pc.replace_substring_regex(last.text, r"^(\d\d)\.(\d\d)\.(\d\d)$", r"\1:\2:\3")
+        text = time_text([Column("", _day_text(first)), Column("", clock)])
+        is_blank = pc.or_(pc.equal(first.text, ""), pc.equal(clock, ""))
+        return _from_text(Column(name, pc.if_else(is_blank, "", text)), table, options)
+    if not is_numeric(last) and last.is_text:
+        return _from_text(Column(name, time_text(columns)), table, options)
 
-    read = _reader(_is_day_first(cells, name, options.date_order))
-    seconds = np.full(len(cells), np.nan)
-    for index, cell in enumerate(cells):
-        try:
-            moment = read(cell)
-            seconds[index] = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-        except (ValueError, OverflowError) as error:
-            if not is_missing(cell):
-                raise Invalid(
-                    f"line {lines[index]}, column {name!r}: got {cell[:60]!r}, expected a time "
-                    f"({error}); see --time and --date-order"
-                ) from None
-    if not all(map(is_clock, filled)):
-        return Times(seconds, "dates, UTC where no zone is given", True)
+    unit = options.time_unit or unit_in(last.name)
+    if is_numeric(first) and unit in ("ms", "us", "ns") and unit_in(first.name) == "s":
+        whole = _from_column(first, table, Options(decimal=options.decimal))
+        return whole._replace(seconds=whole.seconds + parse_numbers(last, table) * UNITS[unit])
+    days = _from_text(Column(name, _day_text(first)), table, options)
+    if not is_numeric(last):
+        return days._replace(seconds=days.seconds + dates.seconds_of(last.cells))
+    numbers = parse_numbers(last, table, options.decimal)
+    if not unit and is_hhmmss(numbers):
+        # No seconds are written if no time reaches 00:24:00 and some fall on the hour.
+        is_short = np.nanmax(numbers) <= 2400 and max(map(len, last.sample)) <= 4
+        numbers, unit = numbers * (100 if is_short else 1), "hhmmss"
+    clock = _from_hhmmss(numbers) if unit == "hhmmss" else numbers * UNITS[unit or "s"]
+    meaning = f"{days.meaning}, with the time of day in {unit or 's'}"
+    return days._replace(seconds=days.seconds + clock, meaning=meaning)
+
+
+def unit_in(name: str) -> str | None:
+    return next((UNIT_WORDS[w] for w in reversed(words_of(name)) if w in UNIT_WORDS), None)
+
+
+def _is_calendar(columns: Sequence[Column]) -> bool:
+    if not 2 <= len(columns) <= 6 or not all(map(is_numeric, columns)):
+        return False
+    return len(columns) > 2 or bare_name(columns[0].name) in ("year", "yr", "yy", "yyyy", "jahr")
+
+
+def _day_text(column: Column) -> pa.Array:
+    if pa.types.is_temporal(column.cells.type):
+        return pc.utf8_slice_codeunits(column.text, 0, 10)
+    # A number loses the zero of 050324, and a spreadsheet adds a midnight to a date.
+    text = pc.replace_substring_regex(column.text, r"^(\d{5})$", r"0\1")
+    return pc.replace_substring_regex(text, r"[ T]0?0:00(:00)?$", "")
+
+
+def _from_column(column: Column, table: Table, options: Options) -> Times:
+    kind = column.cells.type
+    if pa.types.is_temporal(kind):
+        seconds = dates.seconds_of(column.cells)
+        if pa.types.is_time(kind):
+            return Times(past_midnight(seconds), TIMES_OF_DAY, False)
+        if pa.types.is_duration(kind):
+            return Times(seconds, "durations", False)
+        ahead = 0 if getattr(kind, "tz", None) else dates.zone_in(column.name)
+        return Times(seconds - ahead, _dates_meaning(column.name), True)
+    sample = column.sample
+    is_compact = not options.time_unit and sample and all(map(dates.is_compact_date, sample))
+    is_short_date = options.date_order and all(len(c) in (5, 6) and c.isdigit() for c in sample)
+    if is_short_date and not options.time_unit and "date" in words_of(column.name):
+        return _from_text(Column(column.name, _day_text(column)), table, options)
+    if 2 * sum(map(looks_numeric, sample)) >= len(sample) and not is_compact:
+        return _from_numbers(column, parse_numbers(column, table, options.decimal), options)
+    return _from_text(column, table, options)
+
+
+def _dates_meaning(name: str) -> str:
+    ahead = dates.zone_in(name)
+    return f"dates, UTC{f'{ahead / 3600:+g}' if ahead else ''} where no zone is given"
+
+
+def _from_text(column: Column, table: Table, options: Options) -> Times:
+    found = dates.parse_dates(column.text, column.sample, column.name, options.date_order)
+    if len(wrong := np.flatnonzero(np.isinf(found.seconds))):
+        raise Invalid(
+            f"line {table.lines[wrong[0]]}, column {column.name!r}: got "
+            f"{column.text[wrong[0]].as_py()[:60]!r}, expected a time ({found.failure}); "
+            "see --time and --date-order"
+        )
+    if found.has_dates:
+        return Times(found.seconds, _dates_meaning(column.name), not found.doubt, found.doubt)
+    return Times(past_midnight(found.seconds), TIMES_OF_DAY, False)
+
+
+def past_midnight(seconds: np.ndarray) -> np.ndarray:
     known = np.isfinite(seconds)
     seconds[known] += 86400 * np.cumsum(np.diff(seconds[known], prepend=0) < -43200)
-    return Times(seconds, "times of day, running on past midnight", False)
+    return seconds
 
 
-def _from_numbers(numbers: np.ndarray, words: list[str], unit: str | None) -> Times:
-    known = np.abs(numbers[np.isfinite(numbers)])
-    size = np.median(known) if len(known) else 0
-    if not unit and {"year", "years", "yr", "jahr", "date"} & set(words) and 0 < size < 3000:
+def _from_calendar(parts: list[np.ndarray], table: Table) -> Times:
+    known = np.isfinite(parts).all(0)
+    year, month, *rest = (np.where(known, part, 1) for part in parts)
+    year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
+    if (month > 12).any() and len(parts) < 6:  # the day of the year
+        month, rest, longest = np.ones(len(year)), [month, *rest], 367
+    else:
+        longest = 32
+    rest += [np.full(len(year), part) for part in (1, 0, 0, 0)[len(rest) :]]
+    day, hour, minute, second = rest
+    wrong = (year > 9999) | (year < 0) | (month < 1) | (month > 12) | (day < 1) | (day >= longest)
+    if (wrong := wrong | (hour > 24) | (minute >= 60)).any():
+        raise Invalid(
+            f"line {table.lines[wrong.argmax()]}: expected --time to name some of "
+            f"{', '.join(CALENDAR)} in that order, but they make no date there"
+        )
+    months = (12 * (year - 1970) + month - 1).astype(int).astype("datetime64[M]")
+    seconds = months.astype("datetime64[s]").astype(float)
+    seconds += 86400 * (day - 1) + 3600 * hour + 60 * minute + second
+    return Times(np.where(known, seconds, np.nan), "parts of a date, in UTC", True)
+
+
+def is_hhmmss(numbers: np.ndarray) -> bool:
+    known = numbers[np.isfinite(numbers)]
+    is_valid = (known >= 0) & (known <= 240000) & (known % 100 < 60) & (known % 10000 < 6000)
+    return bool(len(known) and is_valid.all())
+
+
+def _from_hhmmss(numbers: np.ndarray) -> np.ndarray:
+    return numbers // 10000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
+
+
+def _reads_as_clock(column: Column, numbers: np.ndarray) -> bool:
+    """Whether it is zero-padded to hhmmss, or its steps are more even when read so."""
+    if not is_hhmmss(numbers):
+        return False
+    wholes = [cell.partition(".")[0] for cell in column.sample]
+    if all(len(whole) == 6 for whole in wholes) and any(whole[0] == "0" for whole in wholes):
+        return True
+    distinct = np.unique(numbers[np.isfinite(numbers)])
+    if len(distinct) < 4 or (distinct[0] < 1000 and len(np.unique(distinct // 100)) < 4):
+        return False
+    steps = (np.log(np.diff(each)) for each in (distinct, _from_hhmmss(distinct)))
+    as_seconds, as_clock = (np.abs(logs - np.median(logs)).sum() for logs in steps)
+    return bool(as_clock < as_seconds - 0.4)
+
+
+def _from_numbers(column: Column, numbers: np.ndarray, options: Options) -> Times:
+    known, words = np.abs(numbers[np.isfinite(numbers)]), set(words_of(column.name))
+    size = np.median(known[:: len(known) // 5000 + 1]) if len(known) else 0
+    unit = options.time_unit
+    if not unit and {"year", "years", "yr", "jahr", "date"} & words and 0 < size < 3000:
         return Times(numbers, "years, so process noise is per year", False)
-    unit = unit or next((UNIT_WORDS[word] for word in reversed(words) if word in UNIT_WORDS), None)
-    is_date = {"date", "datum"} & set(words) or ("timestamp" in words and (known % 1).any())
-    if not unit and is_date and 2e4 < size < 8e4:
-        return Times((numbers - 25569) * 86400, "a spreadsheet's day numbers", True)
+    unit = unit or unit_in(column.name)
+    if unit == "hhmmss" and not is_hhmmss(numbers):
+        raise Invalid(f"column {column.name!r}: expected times of day as hhmmss (--time-unit)")
+    if unit == "hhmmss" or (not unit and size < 24e4 and _reads_as_clock(column, numbers)):
+        return Times(past_midnight(_from_hhmmss(numbers)), f"hhmmss {TIMES_OF_DAY}", False)
+    if 2e4 < size < 8e4 and unit in (None, "d"):
+        is_date = {"date", "datum"} & words or ("timestamp" in words and (known % 1).any())
+        if unit or is_date:
+            days = numbers - SPREADSHEET_1970
+            return Times(np.round(days * 86400, 3), "a spreadsheet's day numbers", True)
+        if _could_be_days(known):
+            raise Invalid(
+                f"column {column.name!r}: {column.sample[0]} could be a spreadsheet's day number "
+                "or seconds; say which with --time-unit d or --time-unit s"
+            )
     unit = unit or ("ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s")
     # Dividing is exact where multiplying by a rounded 0.001 is not.
     seconds = numbers / round(1 / UNITS[unit]) if UNITS[unit] < 1 else numbers * UNITS[unit]
     return Times(seconds, f"numbers in {unit}", bool(1e8 < size * UNITS[unit] < 1e11))
 
 
-def _is_compact_date(cell: str) -> bool:
-    return bool(
-        re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?", cell)
+def _could_be_days(numbers: np.ndarray) -> bool:
+    """Those of 1995 to 2040, at steps that a clock would make, but a sampling rate would not."""
+    steps = np.diff(np.unique(numbers))
+    if not len(steps) or not 34700 < numbers[0] < 51200 or (step := np.median(steps)) >= 0.99:
+        return False
+    is_rate = any(abs(step * hertz - 1) < 0.01 for hertz in (5, 10, 20, 25, 50, 100, 200, 1000))
+    return (
+        not is_rate
+        and abs(step * 86400 - round(step * 86400)) < 0.5
+        and (step < 0.001 or abs(step * 1440 - round(step * 1440)) < 0.02)
     )
 
 
-def _is_day_first(cells: np.ndarray, name: str, order: str | None) -> bool:
-    if order:
-        return order == "dmy"
-    doubtful = ""
-    for cell in cells:
-        if date := _DAY_AND_MONTH.match(cell):
-            first, second = int(date[1]), int(date[3])
-            if max(first, second) > 12 or date[2] == ".":
-                return second <= 12
-            doubtful = doubtful or (cell if first != second else "")
-    if doubtful:
-        raise Invalid(
-            f"column {name!r}: {doubtful!r} could have the day or the month first; "
-            "say which with --date-order dmy or --date-order mdy"
-        )
-    return True
-
-
-def _zone(name: str | None, offset: int | None) -> tzinfo:
-    if offset is None and name is not None and name not in ZONES:
-        raise ValueError(f"the zone {name} is unknown or has several meanings; write its offset")
-    return timezone(timedelta(seconds=3600 * ZONES[name or "UTC"] if offset is None else offset))
-
-
-def _reader(is_day_first: bool) -> Callable[[str], datetime]:
-    @lru_cache(2**17)
-    def leniently(text: str) -> datetime:
-        # dateutil reads UTC+2 as POSIX does, two hours behind.
-        text = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", "", text)
-        return parser.parse(text, default=EPOCH, tzinfos=_zone)
-
-    def read(cell: str) -> datetime:
-        if date := _DAY_AND_MONTH.fullmatch(cell):
-            day, month = (date[1], date[3]) if is_day_first else (date[3], date[1])
-            year = date[4] if len(date[4]) == 4 else parser.parserinfo().convertyear(int(date[4]))
-            try:
-                clock = time.fromisoformat(date[5] or "00:00")
-            except ValueError:
-                clock = leniently(date[5]).timetz()
-            return datetime.combine(datetime(int(year), int(month), int(day)), clock)
-        if not cell.isdigit():
-            with suppress(ValueError):
-                return datetime.fromisoformat(cell)
-        if looks_numeric(cell) and not _is_compact_date(cell):
-            raise ValueError("the column's other cells are dates")
-        return leniently(cell)
-
-    return read
+def as_timestamps(seconds: np.ndarray) -> pa.Array:
+    known = (seconds >= FIRST_DATE) & (seconds <= LAST_DATE)
+    ticks = np.round(np.where(known, seconds, 0) * 1e6).astype(np.int64)
+    return as_array(pa.array(ticks, pa.timestamp("us", "UTC"), mask=~known))

@@ -1,33 +1,12 @@
 """Files as people save them give the same recording as clean ones."""
 
-import argparse
-
 import numpy as np
 import pytest
 
 from prokf.errors import Invalid
-from prokf.tables.choices import add_file_arguments
-from prokf.tables.recording import load
+from tests.tables.support import CLEAN, read
 
-CLEAN = """time,id,lat,lon
-2024-03-14T10:00:00Z,007,50.5,-1.25
-2024-03-14T10:00:01Z,3e3078,51.5,-2.25
-2024-03-14T10:00:02Z,007,50.75,-1.5
-2024-03-14T10:00:03Z,3e3078,51.75,-2.5
-"""
 START = 1710410400
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *flags):
-        path = tmp_path / "input"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        add_file_arguments(parser := argparse.ArgumentParser())
-        read.notes = []
-        return load(parser.parse_args([str(path), *flags]), read.notes.append)
-
-    return read
 
 
 def with_times(spelling, header="time"):
@@ -72,11 +51,34 @@ VARIANTS = {
     "compact": with_times(lambda s: f"2024031410000{s}"),
     "date and time apart": with_times(lambda s: f"14.03.2024,10:00:0{s}", "Date,Time"),
     "JSON Lines": as_json_lines(),
+    "JSON in an envelope": '{"ok": true, "rows": [' + ",".join(as_json_lines().splitlines()) + "]}",
+    "a zone in the header": with_times(lambda s: f"14.03.2024 11:00:0{s}", "Zeit (MEZ)"),
+    "ctime": with_times(lambda s: f"Thu Mar 14 10:00:0{s} UTC 2024"),
+    "JavaScript": with_times(lambda s: f"Thu Mar 14 2024 11:00:0{s} GMT+0100 (Central Europe)"),
+    "a web server's": with_times(lambda s: f"14/Mar/2024:05:00:0{s} -0500"),
+    "EXIF": with_times(lambda s: f"2024:03:14 10:00:0{s}"),
+    "basic ISO": with_times(lambda s: f"20240314T10000{s}Z"),
+    "a file name's": with_times(lambda s: f"2024-03-14_10-00-0{s}"),
+    "milliseconds after a colon": with_times(lambda s: f"2024/03/14 10:00:0{s}:000"),
+    "Chinese": with_times(lambda s: f"2024年3月14日 10:00:0{s}", "时间"),
+    "unpadded": with_times(lambda s: f"2024-3-14 10:0:{s}"),
+    "six columns": with_times(lambda s: f"2024,3,14,10,0,{s}", "YYYY,MM,DD,hh,mm,ss"),
+    "day of the year": with_times(lambda s: f"2024,74,10,0,{s}", "year,doy,hour,minute,second"),
+    "numbers apart": with_times(lambda s: f"20240314,10000{s}", "date,time"),
+    "seconds and nanoseconds": with_times(lambda s: f"{START + s},0", "stamp.sec,stamp.nanosec"),
+    "a day beside the time": with_times(lambda s: f"2024-03-14,{START + s}", "date,ts"),
+    "the server's time first": with_times(
+        lambda s: f"2024-03-15 08:00:0{s},2024-03-14 10:00:0{s}", "server_time,device_time"
+    ),
+    "an epoch with an odd name": with_times(lambda s: str(START + s), "when"),
+    "a commented header": "# Logger 3.1\n# rate: 1\n# " + CLEAN,
+    "spaces": CLEAN.replace(",", "   "),
+    "NULs within": CLEAN.replace("-2.25\n", "-2.25\n" + "\0" * 512),
 }
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_variants(read, name):
+def test_variants(name):
     recording = read(VARIANTS[name])
     assert recording.kind == "place"
     assert recording.times.tolist() == [START + second for second in range(4)]
@@ -104,7 +106,7 @@ def test_variants(read, name):
         ("time,v\n5,1\n,2\n3,3\n", [5, np.nan, 3], [1, 2, 3]),
     ],
 )
-def test_single_series(read, content, times, values):
+def test_single_series(content, times, values):
     recording = read(content)
     np.testing.assert_array_equal(recording.times, times)
     np.testing.assert_array_equal(recording.values[:, 0], values)
@@ -117,10 +119,10 @@ def test_single_series(read, content, times, values):
         (
             "date,v\n01/02/2024,1\n02/02/2024,2\n",
             "day or the month.*--date-order",
-            ["--date-order", "mdy"],
+            {"date_order": "mdy"},
         ),
-        ('t,v\n1,"1,120"\n2,963\n', "thousands.*--decimal", ["--decimal", "."]),
-        ("t,lat,v\n1,2,3\n", "no longitude.*--values", ["--values", "v"]),
+        ('t,v\n1,"1,120"\n2,963\n', "thousands.*--decimal", {"decimal": "."}),
+        ("t,lat,v\n1,2,3\n", "no longitude.*--values", {"values": "v"}),
         ("t,v\n1,2\n2,about 3\n3,4\n", "line 3, column 'v': got 'about 3'", None),
         ("t,v\n1,2\n2,inf\n3,4\n", "line 3", None),
         ("t,v\n1,2\n2,3,5\n3,4\n", "line 3: got 3 cells", None),
@@ -135,16 +137,15 @@ def test_single_series(read, content, times, values):
         (b"PK\x03\x04", "spreadsheet", None),
     ],
 )
-def test_what_is_wrong_or_ambiguous_is_named(read, content, message, flags):
+def test_what_is_wrong_or_ambiguous_is_named(content, message, flags):
     with pytest.raises(Invalid, match=message):
         read(content)
     if flags:
-        assert np.isfinite(read(content, *flags).values).all()
+        assert np.isfinite(read(content, **flags).values).all()
 
 
-def test_nothing_is_dropped_silently(read):
-    read("A title\n" + CLEAN.replace("50.75", "91") + "Total,,1,2\n,007,50,0\n")
-    notes = " ".join(read.notes)
+def test_nothing_is_dropped_silently():
+    notes = read("A title\n" + CLEAN.replace("50.75", "91") + "Total,,1,2\n,007,50,0\n").notes
     for said in (
         "skipped line 1,",
         "skipped line 7:",

@@ -1,0 +1,1 @@
+"""What `import prokf` offers."""

@@ -1,0 +1,148 @@
+"""The library's functions. JAX is imported only by those that filter or fit."""
+
+import weakref
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from prokf.errors import Invalid
+from prokf.library import frames
+from prokf.library.reporting import Choices, reporting
+from prokf.tables.notes import Note, silent
+from prokf.tables.options import Named, Options
+from prokf.tables.output import as_arrow, estimate_columns, output_of
+from prokf.tables.recording import Recording, load
+from prokf.tables.table import Column
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from prokf.tables.pipeline import Outcome
+
+_behind: dict[int, tuple["Outcome", list[str]]] = {}
+"""By the id of each result that is still alive, since most frames cannot carry anything."""
+
+
+def filter(
+    data: Any,
+    spec: Any = None,
+    *,
+    method: Any = None,
+    smooth: bool = False,
+    time: Any = None,
+    id: Any = None,
+    lat: Named = None,
+    lon: Named = None,
+    values: Named = None,
+    noise: Any = None,
+    std: Any = None,
+    **options: Any,
+) -> Any:
+    """`data` with its estimates, row for row, as the same kind of frame or array.
+
+    A path gives an Arrow table. Whatever is not given is chosen as `prokf filter` chooses it, and
+    each of that command's flags is a keyword here. `choices(result)` tells what was chosen.
+    """
+    from prokf.tables.pipeline import filter_recording
+
+    named = {"time": time, "id": id, "lat": lat, "lon": lon, "values": values}
+    model = {"spec": spec, "method": method, "noise": noise, "std": std}
+    with reporting(frames.is_file(data)) as notes:
+        source = frames.collected(data)
+        recording, settings = _load(source, options | named | model, notes.append)
+        outcome = filter_recording(recording, settings, smooth, notes.append)
+        columns = estimate_columns(outcome.results)
+        if frames.is_file(data):
+            result = as_arrow(recording, output_of(recording, columns))
+        else:
+            result = frames.with_columns(source, data, columns)
+    _remember(result, outcome, notes)
+    return result
+
+
+def fit(data: Any, spec: Any = None, *, robust: bool = True, **options: Any) -> dict[str, Any]:
+    """A spec with its noise fitted to `data`, for `filter`, `Session` or the service."""
+    from prokf.tables.modelling import fit_recording
+
+    with reporting(frames.is_file(data)) as notes:
+        recording, settings = _load(frames.collected(data), options | {"spec": spec}, notes.append)
+        return fit_recording(recording, settings, robust, notes.append).spec
+
+
+def read(path: Any, **options: Any) -> pa.Table:
+    """A file as `filter` understands it: id, time, the readings as numbers, and then the rest."""
+    with reporting(frames.is_file(path)) as notes:
+        recording = _load(frames.collected(path), options, notes.append)[0]
+        readings = [
+            Column(name, pa.array(numbers, from_pandas=True), True)
+            for name, numbers in zip(recording.value_names, recording.values.T, strict=True)
+        ]
+        return as_arrow(recording, output_of(recording, readings))
+
+
+def choices(data: Any, spec: Any = None, **options: Any) -> Choices:
+    """What `filter` chose for a result of its own, or would choose for any other data."""
+    from prokf.tables.modelling import choose_model
+
+    if id(data) in _behind and spec is None and not options:
+        (recording, model, _), notes = _behind[id(data)]
+    else:
+        with reporting(frames.is_file(data)) as notes:
+            recording, settings = _load(
+                frames.collected(data), options | {"spec": spec}, notes.append
+            )
+            model = choose_model(recording, settings, notes.append)
+    time, track, values, accuracy = ([c.name for c in role] for role in recording.roles)
+    lat, lon = (values[0], values[-1]) if recording.kind == "place" else (None, None)
+    count = len(recording.tracks)
+    return Choices(time, track, lat, lon, values, accuracy, count, model.spec, list(notes))
+
+
+def plot(result: Any, track: Any = None, **options: Any) -> "Figure":
+    """Readings, estimate and band of one track, by default the longest; for places, a map too.
+
+    `result` is from `filter`. A part or a copy of one may need `time` and `id` named again.
+    """
+    from matplotlib import pyplot
+
+    from prokf.library.redrawing import recovered
+    from prokf.tables.plot import draw
+
+    with reporting(frames.is_file(result)):
+        known = _behind.get(id(result))
+        if (
+            known
+            and not options
+            and len(known[0].recording.lines) == getattr(result, "shape", [0])[0]
+        ):
+            recording, _, results = known[0]
+            readings: np.ndarray | None = recording.values
+        else:
+            table, settings = frames.table_of(frames.collected(result), _options(options), silent)
+            recording, results, readings = recovered(table, settings)
+        # pyplot's figure is one that a notebook or pyplot.show() can display.
+        figure = pyplot.figure()
+        try:
+            return draw(recording, results, readings, None if track is None else str(track), figure)
+        except Invalid:
+            pyplot.close(figure)
+            raise
+
+
+def _options(given: dict[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    if unknown := given.keys() - known:
+        raise TypeError(f"got the keyword {min(unknown)!r}, expected one of {', '.join(known)}")
+    return Options(**given)
+
+
+def _load(source: Any, given: dict[str, Any], note: Note) -> tuple[Recording, Options]:
+    table, options = frames.table_of(source, _options(given), note)
+    return load(table, options, note), options
+
+
+def _remember(result: Any, outcome: "Outcome", notes: list[str]) -> None:
+    _behind[id(result)] = outcome, notes
+    weakref.finalize(result, _behind.pop, id(result), None)

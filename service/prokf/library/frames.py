@@ -1,0 +1,132 @@
+"""Data frames and arrays as tables, and back as the kind that they were."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pyarrow as pa
+
+from prokf.errors import Invalid
+from prokf.tables import formats
+from prokf.tables.names import distinct
+from prokf.tables.notes import Note
+from prokf.tables.options import Options
+from prokf.tables.output import INPUT
+from prokf.tables.table import Column, Table, as_array, from_arrays
+
+
+def is_file(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) or hasattr(data, "readline")
+
+
+def collected(data: Any) -> Any:
+    """A file, a NumPy array or a narwhals frame."""
+    if is_file(data) or isinstance(data, np.ndarray):
+        return data
+    if isinstance(data, list | tuple) and not any(isinstance(row, dict) for row in data[:1]):
+        try:
+            return np.array(data, float)
+        except (TypeError, ValueError) as error:
+            raise Invalid(f"data: expected numbers, or rows of numbers, but {error}") from None
+    try:
+        if isinstance(data, list | tuple | dict):
+            data = pa.table(data) if isinstance(data, dict) else pa.Table.from_pylist(list(data))
+        if isinstance(data, pa.RecordBatch):
+            data = pa.Table.from_batches([data])
+        frame = nw.from_native(
+            pa.chunked_array([data]) if isinstance(data, pa.Array) else data, allow_series=True
+        )
+    except (TypeError, ValueError) as error:
+        raise Invalid(
+            f"data: expected a data frame, a series, an array or a path, but {str(error)[:200]}"
+        ) from None
+    if isinstance(frame, nw.Series):
+        return frame.alias(frame.name or "value").to_frame()
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+
+
+def table_of(data: Any, options: Options, note: Note) -> tuple[Table, Options]:
+    """`data` is from `collected`. A time or an id given as an array becomes a column."""
+    if isinstance(data, str | os.PathLike):
+        table = formats.read_file(Path(data).expanduser(), options, note)
+    elif is_file(data):
+        content = data.read()
+        if isinstance(content, str):
+            content, options = content.encode(), replace(options, encoding="utf-8")
+        table = formats.read_bytes(content, str(getattr(data, "name", "data")), options, note)
+    else:
+        table = from_arrays(
+            _array_columns(data) if isinstance(data, np.ndarray) else _frame_columns(data), 0
+        )
+        if not len(table.lines):
+            raise Invalid("data: it has no rows")
+    for role in ("time", "id"):
+        given = getattr(options, role)
+        is_short_list = isinstance(given, list | tuple) and len(given) != len(table.lines)
+        is_names = isinstance(given, list | tuple) and all(x in table.names for x in given[:6])
+        if given is None or isinstance(given, str | int) or is_short_list or is_names:
+            continue
+        cells = as_array(given.to_arrow() if hasattr(given, "to_arrow") else given)
+        if len(cells) != len(table.lines):
+            raise Invalid(
+                f"{role}: got {len(cells)} values, expected {len(table.lines)}, one a row"
+            )
+        name = distinct([role], table.names)[0]
+        table.columns.append(Column(name, cells, True))
+        options = replace(options, time=name) if role == "time" else replace(options, id=name)
+    return table, options
+
+
+def _array_columns(array: np.ndarray) -> Iterator[tuple[str, Any]]:
+    if array.dtype.names and array.ndim == 1:
+        yield from ((name, array[name]) for name in array.dtype.names)
+    elif array.ndim == 1:
+        yield "value", array
+    elif array.ndim == 2:
+        yield from ((f"column {k}", column) for k, column in enumerate(array.T, 1))
+    else:
+        raise Invalid(f"data: got an array of shape {array.shape}, expected a row per reading")
+
+
+def _frame_columns(frame: nw.DataFrame[Any]) -> Iterator[tuple[str, Any]]:
+    for name in frame.columns:
+        series = frame.get_column(name)
+        try:
+            yield (
+                str(name),
+                series.to_native() if frame.implementation.is_pandas() else series.to_arrow(),
+            )
+        except (pa.ArrowException, TypeError, ValueError):
+            yield str(name), series.to_list()
+    # An index counts if it is named or holds times; otherwise it only numbers the rows.
+    index = nw.maybe_get_index(frame)
+    for level in range(0 if index is None else index.nlevels):
+        values = index.get_level_values(level)  # type: ignore[union-attr]
+        values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
+        if values.name is not None or values.dtype.kind in "mM":
+            name = "time" if values.name is None else str(values.name)
+            yield distinct([name], map(str, frame.columns), "_index")[0], values
+
+
+def with_columns(data: Any, given: Any, columns: list[Column]) -> Any:
+    """A copy of `data`, of the kind that was `given`, with the columns added."""
+    added = [column.name for column in columns]
+    if isinstance(data, np.ndarray):
+        kept = list(_array_columns(data)) if data.dtype.names else []
+        names = distinct((name for name, _ in kept), added, INPUT) + added
+        arrays = [array for _, array in kept]
+        arrays += [column.cells.to_numpy(zero_copy_only=False) for column in columns]
+        result = np.empty(len(data), [(k, a.dtype) for k, a in zip(names, arrays, strict=True)])
+        for name, array in zip(names, arrays, strict=True):
+            result[name] = array
+        return result
+    clashes = [name for name in data.columns if name in added]
+    renamed = dict(zip(clashes, distinct(clashes, [*data.columns, *added], INPUT), strict=True))
+    new = nw.from_arrow(pa.table([c.cells for c in columns], added), backend=data.implementation)
+    frame = data.rename(renamed).with_columns(*new.iter_columns())
+    is_lazy = isinstance(nw.from_native(given, pass_through=True), nw.LazyFrame)
+    return (frame.lazy() if is_lazy else frame).to_native()

@@ -1,0 +1,124 @@
+"""The top of a sheet of rows: titles, the header and its units."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from prokf.errors import Invalid
+from prokf.tables.dates import looks_like_time
+from prokf.tables.names import is_familiar
+from prokf.tables.notes import Note, listed
+from prokf.tables.numbers import looks_numeric, unit_of
+from prokf.tables.table import is_missing
+
+Row = tuple[int, list[str]]
+"""A line number, and its cells."""
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[/°%²³].*|.{0,3}|deg.*|knots?|utc|units?|sec\w*|volts?|met(er|re)s?|feet|"
+    r"mbar|.*(yy|hh):?-?mm.*",
+    re.I,
+)
+PLT_NAMES = ["lat", "lon", "new_segment", "altitude (ft)", "day_number", "date", "time"]
+
+
+class Header(NamedTuple):
+    names: list[str]
+    cells: list[str] | None
+    """As written, to know it again where files were joined."""
+    first: int
+    """The index of the first row of data."""
+
+
+def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
+    """`top` is the first rows that are not blank, and `line` what --header says."""
+    rows = [cells for _, cells in top]
+    if line is None and len(rows) > 6 and rows[2][0].lower().startswith("altitude is in feet"):
+        note("skipped the six lines that start an OziExplorer or Geolife track")
+        return Header(PLT_NAMES, None, 6)
+    if line is None:
+        # Campbell loggers describe themselves first, then give names, units and statistics.
+        header = 1 if len(rows) > 1 and rows[0][0] == "TOA5" else _likeliest(rows)
+    else:
+        header = next((k for k, (number, _) in enumerate(top) if number == line), None)
+        if header is None and line:
+            raise Invalid(f"--header: got {line}, expected 0 or a line near the top with text")
+
+    if header is None:
+        usual = _usual_width(rows)
+        is_first = (is_data(cells) and 2 * len(cells) > usual for cells in rows)
+        first = next((k for k, found in enumerate(is_first) if found), 0)
+        above, names = top[:first], [""] * max(map(len, rows[first:]), default=0)
+    else:
+        above, names, first = top[:header], list(rows[header]), header + 1
+        names[0] = names[0].lstrip("#% ")
+        while first < min(len(rows), header + 4) and _is_units(rows[first], first - header):
+            for index, unit in enumerate(rows[first][: len(names)] if first == header + 1 else ()):
+                names[index] += f" ({unit.strip('#[]()')})" if not is_missing(unit) else ""
+            note(f"line {top[first][0]} holds units")
+            first += 1
+        body = rows[first:]
+        # R leaves the column of row numbers without a name.
+        is_numbered = all(cells[0] == str(k) for k, cells in enumerate(body, 1))
+        is_wider = all(len(cells) == len(names) + 1 and cells[-1] for cells in body)
+        if len(body) > 1 and is_numbered and is_wider and not body[0][-1].isdigit():
+            names.insert(0, "")
+    if above:
+        note(f"skipped {listed([number for number, _ in above])}, above the table (--header)")
+    names = [name or f"column {k}" for k, name in enumerate(names, 1)]
+    return Header(names, None if header is None else rows[header], first)
+
+
+def is_data(cells: Iterable[str]) -> bool:
+    return any(looks_numeric(cell) or unit_of(cell) or looks_like_time(cell) for cell in cells)
+
+
+def _is_units(cells: list[str], below: int = 1) -> bool:
+    filled = [cell for cell in cells if cell]
+    # In a lone column, a dash or NA is a missing reading.
+    units = [
+        cell for cell in filled if _UNIT.fullmatch(cell) and (cells[1:] or not is_missing(cell))
+    ]
+    is_blank = below > 1 and all(map(is_missing, filled))
+    return not is_data(filled) and 2 * len(units) >= len(filled) and not is_blank
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    widths = [sum(map(bool, cells)) for cells in rows[len(rows) // 2 :]]
+    return Counter(widths).most_common(1)[0][0] if rows else 0
+
+
+def _likeliest(rows: list[list[str]]) -> int | None:
+    """The row of text, above the data, that most looks like names."""
+    widths, usual = [sum(map(bool, cells)) for cells in rows], _usual_width(rows)
+    full: list[bool] = []
+    for cells, width in zip(rows, widths, strict=True):
+        full.append(width >= usual and not cells[0].startswith("#") and is_data(cells))
+        if len(full) >= 8 and all(full[-8:]):
+            break
+    end = next((k for k in range(len(full)) if all(full[k : k + 8])), len(full))
+
+    def likeness(index: int) -> tuple[bool, bool, bool, int, int, int]:
+        cells = rows[index]
+        known = sum(map(is_familiar, cells))
+        is_units = index > 0 and widths[index - 1] >= usual and _is_units(cells) and not known > 1
+        is_units |= cells[0] in ("#datatype", "#group", "#default")
+        fits = len(cells) >= len(rows[-1]) or widths[index] >= usual
+        # Among equals, the one with the least data above it, and then the nearest to the data.
+        return not is_units, fits, widths[index] >= usual, known, -sum(full[:index]), index
+
+    candidates = [k for k in range(end) if not is_data(rows[k]) and 2 * widths[k] > usual - 1]
+    candidates = [k for k in candidates if not all(map(is_missing, rows[k]))]
+    if not candidates and rows and _names_some(rows[0], rows[1:]):
+        return 0
+    return max(candidates, key=likeness, default=None)
+
+
+def _names_some(first: list[str], rest: list[list[str]]) -> bool:
+    """Whether a row that holds numbers is a header still, as in "time,1,2"."""
+    below = rest[len(rest) // 2] if rest else first
+    return any(
+        cell and not is_missing(cell) and not is_data([cell]) and is_data([other])
+        for cell, other in zip(first, below, strict=False)
+    )

@@ -1,0 +1,123 @@
+"""NMEA 0183: the sentences of one moment make one row."""
+
+import re
+from collections.abc import Iterable, Iterator
+from datetime import date, datetime, time, timedelta
+from functools import reduce
+from operator import xor
+from typing import Any
+
+from pynmeagps import NMEAMessageError, NMEAParseError, NMEAReader, NMEATypeError
+
+from prokf.errors import Invalid
+from prokf.tables.notes import Note, listed
+from prokf.tables.table import Table, from_records
+
+FIELDS = {
+    "alt": "ele",
+    "quality": "fix_quality",
+    "numSV": "satellites",
+    "HDOP": "hdop",
+    "spd": "speed_knots",
+    "cog": "course_deg",
+}
+_SENTENCE = re.compile(rb"\$([A-OQ-Z][A-Z](?:GGA|RMC|GLL|GNS|ZDA),[ -#%-)+-~]*)(?:\*(\w\w))?")
+_ANY_SENTENCE = re.compile(rb"\$(G[A-Z]{4}|[A-Z]{2}(GGA|RMC|GLL)),")
+
+
+def is_nmea(raw: bytes) -> bool:
+    """Loggers put their own stamp before a sentence, and receivers mix in binary messages."""
+    lines = [line for line in raw[:20_000].splitlines() if line.strip()]
+    found = sum(bool(_ANY_SENTENCE.search(line)) for line in lines)
+    return found > 0 and (5 * found >= len(lines) or found >= 20)
+
+
+def read_nmea(raw: bytes, note: Note) -> Table:
+    receiver = Receiver()
+    fixes = [*receiver.take(enumerate(raw.splitlines(), 1)), *receiver.flush()]
+    if receiver.damaged:
+        note(f"skipped {listed(receiver.damaged)}: a damaged sentence")
+    if not fixes:
+        raise Invalid("got NMEA with no timed GGA, RMC, GLL or GNS sentence, so no fixes")
+    # The date may first be told some sentences in.
+    dated = next((fix for fix in fixes if fix.day), None)
+    for fix in fixes:
+        if dated and dated.day and not fix.day:
+            fix.day = dated.day - timedelta(days=dated.midnights - fix.midnights)
+    return tabulate(fixes)
+
+
+class Fix:
+    def __init__(self, line: int, clock: time, day: date | None, midnights: int) -> None:
+        self.line, self.clock, self.day, self.midnights = line, clock, day, midnights
+        self.fields: dict[str, str] = {}
+        self.is_void = self.is_sent = False
+
+    def record(self) -> dict[str, str]:
+        when = datetime.combine(self.day, self.clock) if self.day else self.clock
+        stamp = when.isoformat(timespec="milliseconds").removesuffix(".000") + "Z"
+        blank = dict.fromkeys(("lat", "lon", *FIELDS.values()), "")
+        void = {"lat": "", "lon": ""} if self.is_void else {}
+        return {"time": stamp} | blank | self.fields | void
+
+
+def tabulate(fixes: list[Fix]) -> Table:
+    records, lines = (fix.record() for fix in fixes), [fix.line for fix in fixes]
+    return from_records(records, lines, time="time", lat="lat", lon="lon", id="none")
+
+
+class Receiver:
+    def __init__(self) -> None:
+        self.damaged: list[int] = []
+        self._fix: Fix | None = None
+
+    def take(self, lines: Iterable[tuple[int, bytes]]) -> Iterator[Fix]:
+        """Each fix that a later one has completed."""
+        for number, line in lines:
+            for found in _SENTENCE.finditer(line):
+                message = _parse(found[1], found[2])
+                if message is None:
+                    self.damaged.append(number)
+                elif isinstance(getattr(message, "time", None), time):
+                    yield from self._add(number, message)
+
+    def flush(self) -> Iterator[Fix]:
+        """The fix in hand, as it stands."""
+        if self._fix and self._fix.fields and not self._fix.is_sent:
+            self._fix.is_sent = True
+            yield self._fix
+
+    def _add(self, number: int, message: Any) -> Iterator[Fix]:
+        fix = self._fix
+        if not fix or fix.clock != message.time:
+            yield from self.flush()
+            day, midnights = (fix.day, fix.midnights) if fix else (None, 0)
+            if fix and fix.clock.hour - message.time.hour > 12:
+                day, midnights = day and day + timedelta(days=1), midnights + 1
+            fix = self._fix = Fix(number, message.time, day, midnights)
+        if message.msgID == "ZDA":
+            if all(isinstance(part, int) for part in (message.year, message.month, message.day)):
+                try:
+                    fix.day = date(message.year, message.month, message.day)
+                except ValueError:
+                    self.damaged.append(number)
+            return
+        is_void = getattr(message, "status", "") == "V" or getattr(message, "quality", "") == 0
+        if isinstance(day := getattr(message, "date", None), date):
+            fix.day = day
+        fix.is_void |= is_void
+        for name, column in ({"lat": "lat", "lon": "lon"} | FIELDS).items():
+            if not fix.fields.get(column):
+                fix.fields[column] = str(getattr(message, name, ""))
+
+
+def _parse(body: bytes, checksum: bytes | None) -> Any:
+    """Some loggers leave the checksum out; a sentence that was cut short lacks fields too."""
+    right = b"%02X" % reduce(xor, body)
+    fewest = {b"GGA": 14, b"RMC": 11, b"GLL": 6, b"GNS": 12, b"ZDA": 6}[body[2:5]]
+    if (checksum.upper() != right) if checksum else body.count(b",") < fewest:
+        return None
+    try:
+        return NMEAReader.parse(b"$%b*%b\r\n" % (body, right))
+    except (NMEAMessageError, NMEAParseError, NMEATypeError, ValueError):
+        return None

@@ -1,0 +1,1 @@
+"""Which column is which, judged by its values as well as its name."""

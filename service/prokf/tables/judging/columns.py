@@ -1,0 +1,135 @@
+"""Columns that the user names, and those that hold the readings."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from prokf.errors import Invalid
+from prokf.tables.names import COUNTERS, bare_name, is_unnamed, main_words, vocabulary
+from prokf.tables.notes import WARNING, Note
+from prokf.tables.numbers import is_numeric, rough_numbers
+from prokf.tables.options import Named
+from prokf.tables.table import Column, Table
+
+PLANES = (("x", "y", "z"), ("x", "y"), ("easting", "northing"), ("east", "north"))
+MOST_VALUES = 8
+JUDGED_ROWS = 10_000
+SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.25, -9999, -9999.9, -99999, -32768]
+SENTINELS += [999, 999.9, 9999, 9999.9, 99999, 65535, 32767]
+
+
+def judged_rows(table: Table) -> np.ndarray:
+    """All of a small table; of a large one, stretches from all over it."""
+    count = len(table.lines)
+    if count <= JUDGED_ROWS:
+        return np.arange(count)
+    length = JUDGED_ROWS // 5
+    return (np.linspace(0, count - length, 5).astype(int)[:, None] + np.arange(length)).ravel()
+
+
+def named(table: Table, flag: str, given: Named) -> list[Column] | None:
+    """The columns that a flag names. None if the flag is absent."""
+    names = table.names
+    if given is None or (isinstance(given, str) and given == "none"):
+        return None if given is None else []
+    if isinstance(given, str):
+        given = [given] if given in names else given.split(",")
+    found = []
+    for part in [given] if isinstance(given, int) else given:
+        spellings = [(names, str(part))]
+        if isinstance(part, str):
+            numbers = [str(k + 1) for k in range(len(names))]
+            spellings += [(list(map(bare_name, names)), bare_name(part)), (numbers, part)]
+        else:
+            spellings += [(list(map(str, range(len(names)))), str(part))]
+        index = next((known.index(word) for known, word in spellings if word in known), None)
+        if index is None:
+            raise Invalid(f"{flag}: got {str(part)[:80]!r}, expected one of {names[:50]}")
+        found.append(table.columns[index])
+    return found
+
+
+def rises(numbers: np.ndarray) -> bool:
+    steps = np.diff(numbers[np.isfinite(numbers)])
+    return bool((steps >= 0).all() and steps.any())
+
+
+def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
+    """Whether numbers count rows, name something or tell the time, and so were not measured."""
+    words = main_words(column.name)
+    if words and words[-1] in ("id", "uuid", "mmsi", "imei"):
+        return True
+    numbers = rough_numbers(column.at(rows))
+    if np.isnan(numbers).all() or not rises(numbers):
+        return False
+    if set(words) & {"time", "timestamp", "epoch", "unix", "elapsed", "millis", "uptime"}:
+        return True
+    is_whole = not np.nansum(numbers % 1)
+    is_counter = set(words) <= vocabulary(COUNTERS, "0") or column.name == "column 1"
+    return is_whole and is_counter
+
+
+def choose_values(free: Sequence[Column], rows: np.ndarray) -> tuple[list[Column], str]:
+    """And their kind: plane or values."""
+    numeric = [column for column in free if is_numeric(column)]
+    by_name = {
+        re.sub(r"^(pos|position|utm)_?|_(m|km|mm|cm)$", "", bare_name(column.name)): column
+        for column in reversed(numeric)
+    }
+    for axes in PLANES:
+        if all(axis in by_name for axis in axes):
+            return [by_name[axis] for axis in axes], "plane"
+    for name in ("value", "state"):
+        if name in by_name and (name == "value" or len(numeric) == 1):
+            return [by_name[name]], "values"
+    return [column for column in numeric if not is_bookkeeping(column, rows)] or numeric, "values"
+
+
+def check_count(values: Sequence[Column], table: Table) -> None:
+    if not 0 < len(values) <= MOST_VALUES:
+        raise Invalid(
+            f"found {len(values)} columns of numbers to filter among {table.names[:30]}, "
+            f"expected 1 to {MOST_VALUES}; see --values, --delimiter and --header"
+        )
+
+
+def check_not_degrees(columns: Sequence[Column], values: np.ndarray, kind: str, note: Note) -> None:
+    """Columns called x and y, or nothing, may be a longitude and a latitude in either order."""
+    pairs = [k for k in range(len(columns) - 1) if is_unnamed(columns[k].name)]
+    for first in [0] if kind == "plane" else pairs:
+        pair, points = columns[first : first + 2], values[:, first : first + 2]
+        points = points[np.isfinite(points).all(1) & points.any(1)]
+        if len(points) < 3 or re.search(r"[\[(_ ](m|mm|cm|km|px)\b", pair[0].name):
+            continue
+        sizes, spread = np.abs(np.median(points, 0)), points.std(0).max()
+        decimals = min(np.median([_decimals(cell) for cell in c.sample]) for c in pair)
+        in_range = np.abs(points).max() <= 180 and np.abs(points).max(0).min() <= 90
+        if not in_range or decimals < 4 or sizes.max() < max(10, 10 * spread) or spread > 3:
+            continue
+        x, y = (column.name for column in pair)
+        lat, lon = (y, x) if (kind == "plane" and sizes[1] <= 90) or sizes[0] > 90 else (x, y)
+        message = (
+            f"{x!r} and {y!r} look like degrees. If they are, say which is which, as in "
+            f"--lat {lat!r} --lon {lon!r}; if not, say --values {x + ',' + y!r}"
+        )
+        step = np.median(np.abs(np.diff(points, axis=0)).max(1))
+        if kind == "plane" and step < 0.005:
+            raise Invalid(message)
+        note(WARNING + message)
+        return
+
+
+def _decimals(cell: str) -> int:
+    return len(re.split("[.,]", cell)[-1]) if re.search("[.,]", cell) else 0
+
+
+def sentinels_in(numbers: np.ndarray) -> np.ndarray:
+    """Where a logger wrote -9999 or the like for "no reading", far from every real one."""
+    if not (np.abs(numbers) >= 99).any() or not (odd := np.isin(numbers, SENTINELS)).any():
+        return np.zeros(len(numbers), bool)
+    if not len(rest := numbers[~odd & np.isfinite(numbers)]):
+        return np.zeros(len(numbers), bool)
+    low, high = rest.min(), rest.max()
+    margin = max(high - low, 0.1 * max(-low, high))
+    return odd & ((numbers < low - margin) | (numbers > high + margin))

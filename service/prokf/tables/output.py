@@ -1,0 +1,86 @@
+"""The columns of a result: id, time, the estimates, and then the input's others."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from prokf.tables.judging.identity import Claim, claim_of
+from prokf.tables.names import bare_name, distinct
+from prokf.tables.recording import Recording, id_text
+from prokf.tables.table import MISSING, Column, matches
+from prokf.tables.times import as_timestamps, time_text
+
+if TYPE_CHECKING:
+    from prokf.tables.results import Results
+
+INPUT = "_input"
+"""Added to the name of an input column that an estimate has taken."""
+
+
+class Output(NamedTuple):
+    labels: list[Column]
+    """The id and the time, as they were written."""
+    figures: list[Column]
+    others: list[Column]
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*self.labels, *self.figures, *self.others]
+
+
+def estimate_columns(results: "Results") -> list[Column]:
+    arrays = [pa.array(numbers, from_pandas=True) for numbers in results.numbers.T]
+    named = zip(
+        [*results.names, "surprising"], [*arrays, pa.array(results.surprising)], strict=True
+    )
+    return [Column(name, cells, True) for name, cells in named]
+
+
+def output_of(recording: Recording, figures: list[Column]) -> Output:
+    roles, labels = recording.roles, []
+    used = [*roles.time, *roles.values, *(roles.id if len(roles.id) == 1 else ())]
+    others = [column for column in recording.table.columns if column not in used]
+    # Programs find a column called id in front, even if it only numbers the rows.
+    row_ids = [column for column in others if bare_name(column.name) == "id"]
+    if len(ids := roles.id or row_ids[:1]) == 1:
+        labels.append(Column("id", ids[0].cells, True))
+        others = [column for column in others if column is not ids[0]]
+    elif ids:
+        labels.append(Column("id", id_text(ids), True))
+    if roles.time:
+        first = roles.time[0]
+        is_whole = len(roles.time) == 1
+        labels.append(Column("time", first.cells if is_whole else time_text(roles.time)))
+    taken = [column.name for column in labels]
+    figures = _renamed(figures, taken, "")
+    return Output(labels, figures, _renamed(others, taken + [c.name for c in figures], INPUT))
+
+
+def _renamed(columns: list[Column], taken: list[str], suffix: str) -> list[Column]:
+    names = distinct((column.name for column in columns), taken, suffix)
+    return [Column(name, c.cells, c.is_typed) for name, c in zip(names, columns, strict=True)]
+
+
+def typed(column: Column) -> pa.Array:
+    """Text becomes numbers only if nothing is lost by it, as the zeros of 007 would be."""
+    if column.is_typed or not column.is_text or claim_of(column.name) < Claim.NONE:
+        return column.cells
+    is_missing = matches(column.cells, MISSING)
+    is_number = matches(column.cells, r"-?(0|[1-9]\d{0,14})(\.\d+(e[-+]\d\d?)?)?")
+    if is_number.any() and (is_number | is_missing).all():
+        for kind in (pa.int64(), pa.float64()):
+            with suppress(pa.ArrowInvalid):
+                return pc.if_else(is_missing, None, column.cells).cast(kind)
+    return column.cells
+
+
+def as_arrow(recording: Recording, output: Output) -> pa.Table:
+    """Dates become timestamps in UTC."""
+    arrays = {column.name: typed(column) for column in output.columns}
+    if recording.is_timed and recording.is_dated.any():
+        arrays["time"] = pc.if_else(recording.is_dated, as_timestamps(recording.times), None)
+    elif recording.is_timed and "hhmmss" in recording.clock.meaning:
+        arrays["time"] = output.labels[-1].cells
+    return pa.table(arrays)

@@ -1,0 +1,209 @@
+"""An open pipe as a recording for each few lines, read with the choices that its first made."""
+
+import io
+import os
+import select
+import stat
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from prokf.errors import Invalid, Refusal, TooLarge
+from prokf.tables.formats import delimited, format_of, jsons, nmea
+from prokf.tables.notes import WARNING, Note, listed, silent
+from prokf.tables.options import Options
+from prokf.tables.recording import Recording, load
+from prokf.tables.table import Column, Table
+from prokf.tables.times import TIMES_OF_DAY
+
+PATIENCE = 0.5
+"""Seconds. Input that ends within this, or keeps pouring in, is a file rather than a stream."""
+POURING = 2**18
+FIX_PAUSE = 0.25
+"""Seconds of quiet after which an NMEA fix has all of its sentences."""
+MOST_HELD_LINES = 1000
+LONGEST_LINE = 2**20
+
+Lines = list[tuple[int, bytes]]
+
+
+def read_start(source: BinaryIO) -> tuple[bytes, bool]:
+    """What is there already, and whether that is all."""
+    try:
+        is_file = stat.S_ISREG(os.fstat(source.fileno()).st_mode)
+    except (OSError, io.UnsupportedOperation):
+        is_file = True
+    if is_file:
+        return source.read(), True
+    parts = [os.read(source.fileno(), 2**16)]
+    deadline, poured = time.monotonic() + PATIENCE, 0
+    while parts[-1]:
+        left = deadline - time.monotonic()
+        if left <= 0 or not select.select([source], [], [], left)[0]:
+            break
+        parts.append(os.read(source.fileno(), 2**20))
+        if (poured := poured + len(parts[-1])) > POURING:
+            deadline, poured = time.monotonic() + PATIENCE, 0
+    return b"".join(parts), not parts[-1]
+
+
+def has_lines(start: bytes, options: Options) -> bool:
+    """Whether its rows make sense before its end."""
+    if options.format:
+        return options.format in ("csv", "jsonl", "nmea")
+    if nmea.is_nmea(start):
+        return True
+    first = start.lstrip().partition(b"\n")[0].strip()
+    is_document = first.startswith((b"<", b"[")) or (first.startswith(b"{") and first[-1:] != b"}")
+    return not is_document and min(start[:200].translate(None, b"\t\r\n"), default=32) >= 32
+
+
+def _arrivals(start: bytes, source: BinaryIO) -> Iterator[Lines]:
+    """Whole lines as they come, and none at a pause or at the end."""
+    rest, count, part = b"", 0, start
+    while part:
+        *lines, rest = (rest + part).split(b"\n")
+        if len(rest) > LONGEST_LINE:
+            raise TooLarge(f"line {count + len(lines) + 1}: the limit is {LONGEST_LINE:,} bytes")
+        if lines:
+            yield list(enumerate(lines, count + 1))
+            count += len(lines)
+        if not select.select([source], [], [], FIX_PAUSE)[0]:
+            yield []
+        part = os.read(source.fileno(), 2**16)
+    if rest:
+        yield [(count + 1, rest)]
+    yield []
+
+
+def recordings(start: bytes, source: BinaryIO, options: Options, note: Note) -> Iterator[Recording]:
+    reader, receiver, is_nmea = _Reader(options, note), nmea.Receiver(), options.format == "nmea"
+    for lines in _arrivals(start, source):
+        if not options.format and not reader.has_begun:
+            is_nmea |= nmea.is_nmea(b"\n".join(line for _, line in lines))
+        if not is_nmea:
+            yield from reader.take(lines)
+        elif fixes := list(receiver.take(lines) if lines else receiver.flush()):
+            yield reader.load(nmea.tabulate(fixes))
+        if receiver.damaged:
+            note(f"skipped {listed(receiver.damaged)}: a damaged sentence")
+            receiver.damaged.clear()
+    if not reader.has_begun:
+        raise reader.obstacle
+
+
+class _Reader:
+    def __init__(self, options: Options, note: Note) -> None:
+        self._options, self._note = options, note
+        self._held: Lines = []
+        self._layout: delimited.Layout | None = None
+        self._names: list[str] = []
+        self._counts: dict[str, int] = {}
+        self._latest: float | None = None
+        self.obstacle: Refusal = Invalid("the input has no rows of data")
+        """Why the lines so far do not settle the choices."""
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._names)
+
+    def take(self, lines: Lines) -> Iterator[Recording]:
+        if lines and not self.has_begun:
+            yield from self._begin(lines)
+        elif lines:
+            try:
+                if len((table := self._tabulate(lines)).lines):
+                    yield self.load(table)
+            except Invalid as refusal:
+                if len(lines) == 1:
+                    self._note(f"{WARNING}skipped line {lines[0][0]}: {refusal}")
+                    return
+                for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :]):
+                    yield from self.take(half)
+
+    def _begin(self, lines: Lines) -> Iterator[Recording]:
+        """The choices are made from as many of the first lines as can be read."""
+        self._held += lines
+        count = len(self._held)
+        while count and not self.has_begun:
+            notes: list[str] = []
+            try:
+                table = self._first_table(self._held[:count], notes.append)
+                if not len(table.lines):
+                    break
+                recording = self.load(table, notes.append)
+            except Invalid as refusal:
+                if refusal.detail.startswith("--") and self._layout:
+                    raise
+                self.obstacle = refusal if count == len(self._held) else self.obstacle
+                count = count - 1 if count < 20 else count // 2
+                continue
+            for message in notes:
+                self._note(message)
+            yield recording
+            yield from self.take(self._held[count:])
+        if not self.has_begun and len(self._held) > MOST_HELD_LINES:
+            raise self.obstacle
+
+    def _texts(self, lines: Lines) -> list[tuple[int, str]]:
+        encoding = self._options.encoding or "utf-8-sig"
+        try:
+            return [(k, line.decode(encoding).strip("\r\0") + "\n") for k, line in lines]
+        except (UnicodeError, LookupError) as error:
+            raise Invalid(f"{error}; name its encoding with --encoding") from None
+
+    def _first_table(self, lines: Lines, note: Note) -> Table:
+        texts, self._layout = self._texts(lines), None
+        kind = self._options.format or format_of("".join(text for _, text in texts))
+        if kind != "csv":
+            return jsons.read_lines(texts)
+        layout, rows = delimited.open_rows((text for _, text in texts), self._options, note)
+        table = delimited.tabulate(rows, layout, note)
+        if not any(map(delimited.is_data, (column.sample for column in table.columns))):
+            return Table([], np.zeros(0, int))  # a header, so far
+        self._layout = layout
+        return table
+
+    def _tabulate(self, lines: Lines) -> Table:
+        texts = self._texts(lines)
+        if self._layout:
+            rows = delimited.split_rows((t for _, t in texts), self._layout.delimiter, lines[0][0])
+            return delimited.tabulate(rows, self._layout, self._note)
+        table = jsons.read_lines(texts)
+        blank = pa.array([""] * len(table.lines), pa.string())
+        table.columns = [table.find(name) or Column(name, blank) for name in self._names]
+        return table
+
+    def load(self, table: Table, note: Note | None = None) -> Recording:
+        note = note or (silent if self.has_begun else self._note)
+        recording = load(table, self._options, note, is_part=True)
+        if not self.has_begun:
+            self._names, self._options = table.names, _pinned(recording, self._options)
+        self._continue_clock(recording)
+        return recording
+
+    def _continue_clock(self, recording: Recording) -> None:
+        times = recording.times
+        if not recording.is_timed:
+            for key, rows in recording.tracks.items():
+                times[rows] += self._counts.get(key, 0)
+                self._counts[key] = self._counts.get(key, 0) + len(rows)
+        elif len(known := times[np.isfinite(times)]):
+            if TIMES_OF_DAY in recording.clock.meaning and self._latest is not None:
+                times += 86400 * np.round((self._latest - known[0]) / 86400)
+            self._latest = times[np.isfinite(times)][-1]
+
+
+def _pinned(recording: Recording, options: Options) -> Options:
+    time, track, values, accuracy = ([c.name for c in role] or "none" for role in recording.roles)
+    unit = recording.clock.meaning.removeprefix("numbers in ")
+    if unit != recording.clock.meaning or unit.startswith("hhmmss"):
+        options = replace(options, time_unit=unit.split()[0])
+    options = replace(options, time=time, id=track, accuracy=accuracy)
+    if recording.kind == "place":
+        return replace(options, lat=values[:1], lon=values[-1:])
+    return replace(options, values=values)

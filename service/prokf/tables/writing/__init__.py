@@ -1,0 +1,62 @@
+"""Estimates as a file, in the format that its name asks for."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from prokf.errors import Invalid
+from prokf.tables.notes import Note
+from prokf.tables.recording import Recording
+from prokf.tables.results import Results
+from prokf.tables.writing.maps import write_geojson, write_gpx
+from prokf.tables.writing.sheets import write_csv, write_parquet
+
+Writer = Callable[[BinaryIO, Recording, Results, Note], None]
+WRITERS: dict[str, Writer] = {
+    ".csv": write_csv,
+    ".tsv": partial(write_csv, delimiter="\t"),
+    ".txt": write_csv,
+    ".parquet": write_parquet,
+    ".gpx": write_gpx,
+    ".geojson": write_geojson,
+    ".json": write_geojson,
+}
+
+
+def writer_for(path: Path | None) -> Writer:
+    if path is None or not path.suffix:
+        return write_csv
+    if path.suffix.lower() not in WRITERS:
+        raise Invalid(f"-o: got {path.name!r}, expected a name ending in {', '.join(WRITERS)}")
+    return WRITERS[path.suffix.lower()]
+
+
+def check_writable(write: Writer, recording: Recording, is_geodetic: bool) -> None:
+    if write in (write_gpx, write_geojson) and not is_geodetic:
+        raise Invalid("-o: a map needs latitude and longitude; write CSV or Parquet instead")
+    if write is write_gpx:
+        recording.need_dates()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` only once it is complete."""
+    try:
+        if path.exists() and not path.is_file():
+            yield path  # a device or a pipe
+            return
+        path = path.resolve()
+        unfinished = path.with_name(f".{os.getpid()}-{path.name}")
+        try:
+            unfinished.touch()
+            yield unfinished
+            unfinished.replace(path)
+        finally:
+            unfinished.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise Invalid(f"cannot write {path}: {error.strerror}") from None
