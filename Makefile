@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install run demo test lint bench experiments chaos constraints
+.PHONY: install run demo test lint bench experiments chaos image-test constraints
 
 install: .venv/installed
 
@@ -27,8 +27,14 @@ bench: .venv/installed-dev .venv/installed-bench
 experiments: .venv/installed-dev
 	$(BIN)/python -m tests.accuracy
 
+# ON is server, cluster or embedded; by default all three.
+PROKF_CHAOS ?= 100000
 chaos: .venv/installed-dev
-	PROKF_CHAOS=100000 $(BIN)/pytest -s tests/operations/test_chaos.py
+	PROKF_CHAOS=$(PROKF_CHAOS) $(BIN)/pytest -s tests/operations/test_chaos.py -k '$(ON)'
+
+# Needs buildah. BASE is an image with Python, or mmdebstrap to make one from Debian's packages.
+image-test:
+	docker/test $(BASE)
 
 # Needs uv. One set of versions serves every supported Python.
 constraints:

@@ -27,6 +27,36 @@ services:
       interval: 5s
     restart: unless-stopped
 
+  # docker compose --profile bridge up: OwnTracks fixes in, estimates out on prokf/#.
+  mosquitto:
+    profiles: [bridge]
+    image: eclipse-mosquitto:2
+    ports:
+      - "127.0.0.1:1883:1883" # it asks for no password
+    volumes:
+      - ./examples/bridge/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - messages:/mosquitto/data
+    restart: unless-stopped
+
+  bridge:
+    profiles: [bridge]
+    build:
+      context: .
+      dockerfile: docker/Dockerfile
+    command: >-
+      prokf bridge mqtt://mosquitto --topic owntracks/+/+ --spec /spec.json
+      --y lat,lon --t tst --std acc? --publish prokf/{session}
+    environment:
+      PROKF_URL: http://prokf:8000
+      PROKF_API_KEY: ${PROKF_API_KEY:?set PROKF_API_KEY to a long random string}
+    volumes:
+      - ./examples/bridge/owntracks.json:/spec.json:ro
+    healthcheck:
+      disable: true
+    depends_on: [prokf, mosquitto]
+    restart: unless-stopped
+
 volumes:
   kernels:
+  messages:
   sessions:
