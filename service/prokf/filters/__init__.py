@@ -9,6 +9,7 @@ import jax
 from prokf.filters.base import Filter, Gaussian, Info, Measurement, Motion, Residual, Transition
 from prokf.filters.linearize import linear_measurement, linear_transition, measurement, transition
 from prokf.filters.methods import METHODS, make_filter
+from prokf.filters.sigma_points import unscented
 from prokf.filters.smoother import smooth_step
 
 jax.config.update("jax_enable_x64", True)
@@ -28,4 +29,5 @@ __all__ = [
     "measurement",
     "smooth_step",
     "transition",
+    "unscented",
 ]

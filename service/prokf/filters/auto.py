@@ -1,9 +1,10 @@
 """A bank of filters that learns how far to trust the model's noise. See docs/method.md.
 
 Members differ in process noise and are mixed by how well they have been predicting, as in an
-interacting multiple model filter. All of them share a learned mixture for the sensor's noise.
+interacting multiple model filter. All of them share a learned mixture for each sensor's noise.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,159 +12,187 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prokf.filters import kalman, pro, sensor_noise
+from prokf.filters import drift_floor, kalman, mixture, pro, sensor_noise, stacks
 from prokf.filters.base import Filter, Gaussian, Info, Measurement, Residual, Transition
-from prokf.filters.linalg import (
-    diagonal,
-    diagonal_matrix,
-    matmul,
-    matvec,
-    sandwich,
-    symmetrize,
-    total,
-    whitener,
-)
+from prokf.filters.linalg import diagonal, matmul, matvec, sandwich, total, whitener
 
-PROCESS_SCALES = np.array([0.1, 1, 4, 20, 100, 1e3, 1e4, 1e5, 1e6, 1e7])
+PROCESS_SCALES = (0.1, 1, 4, 20, 100, 1e3, 1e4, 1e5, 1e6, 1e7)
 SWITCH_CHANCE = 0.003
 """Per reading, of moving one place along the scales. Each further place costs `SWITCH_DECAY`."""
 SWITCH_DECAY = 0.05
 START_DECAY = 0.1
 
+FEWER_SCALES = (0.1, 1, 4, 20, 200, 5e3, 2e5, 1e7)
+SCALES_WITH_REST = (0, 0.1, 1, 5, 50, 2e3, 1e5, 5e6)
+"""A session's bank has eight members, which a CPU takes four at a time."""
+STOP_CHANCE, GO_CHANCE, GO_SCALE = 0.003, 0.002, 50
+"""Per reading, of coming to rest, and of leaving it for each member up to `GO_SCALE`."""
+SURELY_STILL = 0.6
+
 OUTLIER_DEGREES, OUTLIER_WIDTH = 1, 100
+
+
+class Design(NamedTuple):
+    """What a bank is made of. None of it may be traced."""
+
+    scales: tuple[float, ...] = PROCESS_SCALES
+    """Each member's factor on the process noise, rising. With 0 first, that member stands still."""
+    positions: int = 0
+    """How many states, at the start, stay as they are at rest. The motion's others become 0."""
+    calibration: int = 0
+    """How many states, at the end, belong to sensors. Their process noise is as stated."""
+    sensors: int = 1
+    """How many learn a noise of their own. With 1, all readings share it."""
+    drift_sources: tuple[int, int] | None = None
+    """To watch for drift: the most components that a reading has, and its longest pattern."""
+    floor: bool = True
+    """Whether drift that is watched for counts in the reported covariance."""
+
+    @property
+    def stands_still(self) -> bool:
+        return self.scales[0] == 0
+
+
+PLAIN = Design()
 
 
 class Bank(NamedTuple):
     members: Gaussian  # (members, d) and (members, d, d)
     weights: Array  # (members,)
     sensor: sensor_noise.SensorNoise
-    was_outlier: Array
+    was_outlier: Array  # for each row of `sensor`, whether its last reading was one
+    drift: drift_floor.Drift | None
 
 
-def _switching() -> np.ndarray:
-    places = np.arange(len(PROCESS_SCALES))
+def _switching(design: Design) -> np.ndarray:
+    """Column j is where member j's weight goes next."""
+    scales = np.array(design.scales)
+    places = np.arange(len(scales))
     distance = np.abs(places[:, None] - places)
-    chances = np.where(distance > 0, SWITCH_CHANCE * SWITCH_DECAY ** (distance - 1.0), 0)
-    return chances + np.diag(1 - chances.sum(1))
+    chances = SWITCH_CHANCE * SWITCH_DECAY ** (distance - 1.0)
+    if design.stands_still:
+        chances[0] = STOP_CHANCE
+        # Falling faster than the scales rise, the chances leave a parked prediction narrow.
+        chances[1:, 0] = GO_CHANCE * np.minimum(GO_SCALE / scales[1:], 1) ** 1.25
+    np.fill_diagonal(chances, 0)
+    return chances + np.diag(1 - chances.sum(0))
 
 
-def _copies(state: Gaussian) -> Gaussian:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(PROCESS_SCALES), *x.shape)), state)
+def _log_scales(design: Design) -> np.ndarray:
+    """Standing still counts as a tenth of the least process noise."""
+    return np.log([scale or design.scales[1] / 10 for scale in design.scales])
 
 
-def _merged(members: Gaussian, weights: Array) -> Gaussian:
-    """The mean and covariance of a mixture."""
-    # Relative to one member, members that agree add exactly nothing, however far from 0 they are.
-    offsets = members.mean - members.mean[0]
-    shift = total(offsets.T * weights)
-    spread = offsets - shift
-    covs = members.cov + spread[:, :, None] * spread[:, None]
-    return Gaussian(members.mean[0] + shift, total(covs.T * weights))
+def _copies(state: Gaussian, count: int) -> Gaussian:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
 
 
-def init(start: Gaussian) -> Bank:
+def _roles(design: Design, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which states are the motion's own, and which of those are 0 at rest."""
+    is_own = np.arange(size) < size - design.calibration
+    return is_own, is_own & (np.arange(size) >= design.positions)
+
+
+def init(start: Gaussian, design: Design = PLAIN) -> Bank:
     start = jax.tree.map(jnp.asarray, start)
-    dtype = start.mean.dtype
-    weights = START_DECAY ** np.abs(np.log10(PROCESS_SCALES))
-    shares = jnp.asarray(weights / weights.sum(), dtype)
-    return Bank(_copies(start), shares, sensor_noise.init(dtype), jnp.zeros((), dtype))
+    dtype, drift = start.mean.dtype, None
+    weights = START_DECAY ** np.abs(_log_scales(design) / np.log(10))
+    if design.drift_sources:
+        drift = drift_floor.init(len(start.mean), (design.sensors, *design.drift_sources), dtype)
+    shares, sensor = weights / weights.sum(), sensor_noise.init(design.sensors, dtype)
+    members, was_outlier = _copies(start, len(shares)), jnp.zeros(len(sensor.counts), dtype)
+    return Bank(members, jnp.asarray(shares, dtype), sensor, was_outlier, drift)
 
 
 def estimate(bank: Bank) -> Gaussian:
-    return _merged(bank.members, bank.weights)
+    return mixture.merged(bank.members, bank.weights)
 
 
-def noise_scale(bank: Bank) -> Array:
-    return jnp.exp(total(bank.weights * np.log(PROCESS_SCALES).astype(bank.weights.dtype)))
+def report(bank: Bank, belief: Gaussian, design: Design = PLAIN) -> Gaussian:
+    """`belief`, at rest if it most likely is, and no surer than a drifting sensor allows."""
+    mean, cov = belief
+    if design.stands_still:
+        is_rate = _roles(design, len(mean))[1]
+        could_be_zero = (~is_rate | (mean**2 <= 9 * diagonal(cov))).all()
+        shift = jnp.where(is_rate & could_be_zero & (bank.weights[0] > SURELY_STILL), mean, 0)
+        mean, cov = mean - shift, cov + shift[:, None] * shift
+    if bank.drift and design.floor:
+        cov += drift_floor.floor(bank.drift, sensor_noise.scatter(bank.sensor))
+    return Gaussian(mean, cov)
 
 
-def predict(bank: Bank, transition: Transition) -> Bank:
+def noise_scale(bank: Bank, design: Design = PLAIN) -> Array:
+    return jnp.exp((bank.weights * _log_scales(design).astype(bank.weights.dtype)).sum())
+
+
+def predict(bank: Bank, transition: Transition, design: Design = PLAIN) -> Bank:
     """The model is linearised once, at the mixture's mean."""
     centre = estimate(bank).mean
     motion = transition(centre)
+    is_own, is_rate = _roles(design, len(centre))
+    scales = np.array(design.scales, centre.dtype)
+    mean, cov = stacks.from_leading(bank.members)
+    jacobians = motion.jacobian[..., None]
+    moved = motion.mean[:, None] + stacks.matvec(jacobians, mean - centre[:, None])
+    if design.stands_still:
+        is_held, stays = is_own[:, None] & (scales == 0), (~is_rate).astype(centre.dtype)
+        moved = jnp.where(is_held, stays[:, None] * mean, moved)
+        jacobians = jnp.where(is_held[:, None], np.diag(stays)[..., None], jacobians)
+    factors = np.where((is_own[:, None] & is_own)[..., None], scales, 1).astype(centre.dtype)
+    cov = stacks.symmetrize(stacks.sandwich(jacobians, cov)) + factors * motion.noise[..., None]
+    drift = bank.drift and drift_floor.predict(bank.drift, (jacobians * bank.weights).sum(-1))
+    return bank._replace(members=stacks.to_leading(Gaussian(moved, cov)), drift=drift)
 
-    def move(member: tuple[Gaussian, Array]) -> Gaussian:
-        (mean, cov), scale = member
-        moved = symmetrize(sandwich(motion.jacobian, cov) + scale * motion.noise)
-        return Gaussian(motion.mean + matvec(motion.jacobian, mean - centre), moved)
 
-    scales = jnp.asarray(PROCESS_SCALES, centre.dtype)
-    return bank._replace(members=lax.map(move, (bank.members, scales)))
-
-
-def update(bank: Bank, measurement: Measurement) -> tuple[Bank, Info]:
+def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tuple[Bank, Info]:
     prior, observed = estimate(bank), measurement.observed
     dtype = prior.mean.dtype
     residual = measurement.residual_at(prior.mean)
     _, info = kalman.correct(prior, residual, observed)
     white = whitener(residual.noise)
     jacobian, innovation = matmul(white, residual.jacobian), matvec(white, residual.value)
+    source = measurement.source if design.sensors > 1 else measurement.source._replace(sensor=0)
+    drifting = drift_floor.suspicion(bank.drift)[source.sensor] if bank.drift else 0.0
+    chances = sensor_noise.chances(bank.sensor, source.sensor, drifting)
 
     # An outlier has the same density under every member, so it favours none of them.
     spread = whitener(sandwich(jacobian, prior.cov) + jnp.eye(len(observed), dtype=dtype))
     log_outlier = total(jnp.log(diagonal(spread)))
     log_outlier += kalman.log_tail(info.nis, observed, OUTLIER_DEGREES, OUTLIER_WIDTH)
-    log_kinds = jnp.log(sensor_noise.chances(bank.sensor))
     missing = total((~observed).astype(dtype))
-
-    def read(member: Gaussian) -> tuple[Gaussian, Array, Array]:
-        own = innovation - matvec(jacobian, member.mean - prior.mean)
-        return _read(member, jacobian, own, missing, log_kinds, log_outlier)
-
-    members, kinds, log_scores = lax.map(read, bank.members)
-    weights = jax.nn.softmax(jnp.log(bank.weights) + log_scores)
-    kinds = total(kinds.T * weights)
+    read = mixture.read(
+        bank.members, prior.mean, jacobian, innovation, missing, chances, log_outlier
+    )
+    weights = bank.weights * jnp.exp(read.log_scores - read.log_scores.max())
+    weights /= weights.sum()
+    kinds = (read.kinds * weights).sum(1)
 
     # A second outlier in a row may be a real change. PrO widens towards it without leaping.
-    is_outlier = kinds[-1] > 0.5
+    # Two sensors' lone outliers may meet by chance, so the sensor's own last must be one too.
+    is_outlier = (kinds[-1] > 0.5).astype(dtype)
+    was_outlier = bank.was_outlier.at[source.sensor].set(is_outlier).at[-1].set(is_outlier)
     members, converged = lax.cond(
-        is_outlier & (bank.was_outlier > 0),
-        lambda: _widened(prior, residual, observed),
-        lambda: (members, info.converged),
+        is_outlier * bank.was_outlier[source.sensor] * bank.was_outlier[-1] > 0,
+        lambda: _widened(prior, residual, observed, len(weights)),
+        lambda: (read.members, info.converged),
     )
 
-    flows = jnp.asarray(_switching(), dtype) * weights
-    weights = total(flows)
-    members = lax.map(lambda shares: _merged(members, shares), flows / weights[:, None])
-    sensor = sensor_noise.learn(bank.sensor, kinds)
-    updated = Bank(members, weights, sensor, is_outlier.astype(dtype))
+    gain, surprise = (read.gains * weights).sum(-1), (1 - kinds[-1]) * matvec(spread, innovation)
+    drift = bank.drift and drift_floor.update(bank.drift, source, gain, jacobian, surprise)
+    sensor = sensor_noise.learn(bank.sensor, source.sensor, kinds / chances)
+    flows = jnp.asarray(_switching(design), dtype) * weights
+    weights = flows.sum(1)
+    members = mixture.merged(members, flows / weights[:, None])
+    updated = Bank(members, weights, sensor, was_outlier, drift)
     updated = jax.tree.map(lambda new, old: jnp.where(observed.any(), new, old), updated, bank)
     return updated, info._replace(converged=converged)
 
 
-def _widened(prior: Gaussian, residual: Residual, observed: Array) -> tuple[Gaussian, Array]:
+def _widened(
+    prior: Gaussian, residual: Residual, observed: Array, count: int
+) -> tuple[Gaussian, Array]:
     posterior, info = pro.correct(prior, residual, observed)
-    return _copies(posterior), info.converged
-
-
-def _read(
-    member: Gaussian,
-    jacobian: Array,
-    innovation: Array,
-    missing: Array,
-    log_kinds: Array,
-    log_outlier: Array,
-) -> tuple[Gaussian, Array, Array]:
-    """One member's update for a whitened reading, the chance of each kind, and its log score."""
-    jacobian, cross, a, u = pro.diagonalize(member.cov, jacobian, innovation)
-    scales = sensor_noise.SCALES.astype(a.dtype)
-    precision = 1 / (a[:, None] + scales)  # (p, scales)
-    pulls = u[:, None] * precision
-    misfit = total((u[:, None] * pulls - jnp.log(precision)).T) - missing * np.log(scales)
-    log_joint = log_kinds + jnp.append(-0.5 * misfit, log_outlier)
-    log_score = jax.nn.logsumexp(log_joint)
-    kinds = jnp.exp(log_joint - log_score)
-    usable, outlier = kinds[:-1], kinds[-1]
-
-    # The mixture of one Kalman update per kind is itself one, plus the spread of their means.
-    shrink, pull = total(precision * usable), total(pulls * usable)
-    noise = diagonal_matrix(shrink * (total(precision * scales * usable) + outlier))
-    apart = (pulls - pull[:, None]) * jnp.sqrt(usable)
-    noise += matmul(apart, apart.T) + outlier * pull[:, None] * pull
-    cov = kalman.joseph(
-        member.cov, shrink[:, None] * cross, shrink[:, None] * jacobian, cross.T, noise
-    )
-    return Gaussian(member.mean + matvec(cross.T, pull), cov), kinds, log_score
+    return _copies(posterior, count), info.converged
 
 
 def widening(prior: Gaussian, posterior: Gaussian, measurement: Measurement) -> Array:
@@ -172,5 +201,14 @@ def widening(prior: Gaussian, posterior: Gaussian, measurement: Measurement) -> 
     return jnp.where(growth > 1, 1 - 1 / growth, 0) * posterior.cov
 
 
-def build() -> Filter:
-    return Filter(init, predict, update, estimate, noise_scale, widening)
+def build(design: Design = PLAIN) -> Filter:
+    reports = design.stands_still or design.drift_sources
+    return Filter(
+        partial(init, design=design),
+        partial(predict, design=design),
+        partial(update, design=design),
+        estimate,
+        partial(noise_scale, design=design),
+        widening,
+        partial(report, design=design) if reports else None,
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 from jax import Array
 
 
@@ -30,12 +31,23 @@ class Residual(NamedTuple):
 Transition = Callable[[Array], Motion]
 
 
+class Source(NamedTuple):
+    """Where a reading came from, for a method that learns about each sensor."""
+
+    sensor: Array | int = 0
+    pattern: Array | tuple[float, ...] = (1.0,)
+    """A unit vector. Two readings' drifts are correlated by the product of theirs."""
+
+
 class Measurement(NamedTuple):
     """A reading with its sensor model. Build it inside the traced function that uses it."""
 
     residual_at: Callable[[Array], Residual]
     observed: Array  # (p,) False where a component is missing
     is_linear: bool
+    wrap: Callable[[Array], Array] = lambda difference: difference
+    """Takes whole turns out of the angles in a difference of readings."""
+    source: Source = Source()
 
 
 class Info(NamedTuple):
@@ -69,3 +81,15 @@ class Filter(NamedTuple):
 
     A smoother must count that as process noise, or it carries a jump back into the past.
     """
+    report: Callable[[Any, Gaussian], Gaussian] | None = None
+    """For a method that tells users more than it filters with: from its state, and its estimate
+    or the smoothed one."""
+
+
+def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:
+    def visit(node: Any) -> Any:
+        if not isinstance(node, Gaussian):
+            return node
+        return (jax.vmap(change) if node.mean.ndim > 1 else change)(node)
+
+    return jax.tree.map(visit, state, is_leaf=lambda node: isinstance(node, Gaussian))

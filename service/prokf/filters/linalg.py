@@ -85,6 +85,14 @@ def whitener(cov: Array) -> Array:
     return jnp.stack(rows)
 
 
+def regularized(cov: Array) -> Array:
+    """What to whiten in place of `cov`, if a state known exactly may have made it singular."""
+    if len(cov) <= SMALL:
+        return cov
+    variance = diagonal(cov)  # LAPACK refuses a singular matrix
+    return cov + jnp.diag(jnp.where(variance > 0, 1e-14 * variance, 1))
+
+
 def _whitener_2x2(cov: Array) -> Array:
     first = _inverse_root(cov[0, 0], cov[0, 0])
     slope = cov[1, 0] * first * first

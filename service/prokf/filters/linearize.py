@@ -1,6 +1,7 @@
 """Turns matrices and plain functions into the transitions and measurements that filters take."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ from jax.typing import ArrayLike
 from prokf.filters.base import Measurement, Motion, Residual, Transition
 from prokf.filters.linalg import matvec, sandwich
 
+TURN = 2 * np.pi
 
-def wrap_angle(angle: Array) -> Array:
-    """The same direction, in [−π, π]."""
-    return angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))
+
+def wrap_angle(angle: Array, period: Array | float = TURN) -> Array:
+    """The same direction, within half a period of 0."""
+    return angle - period * jnp.round(angle / period)
 
 
 def linear_transition(matrix: ArrayLike, noise: ArrayLike, offset: ArrayLike = 0.0) -> Transition:
@@ -41,9 +44,11 @@ def measurement(
     *,
     additive: bool = True,
     angles: tuple[int, ...] = (),
+    period: Array | float = TURN,
 ) -> Measurement:
-    """y = h(x) + ξ, or h(x, ξ) if not `additive`. The components in `angles` are in radians."""
-    return compare(y, lambda mean: _expand(h, mean, jnp.asarray(noise), additive), angles=angles)
+    """y = h(x) + ξ, or h(x, ξ) if not `additive`. The components in `angles` have a `period`."""
+    expect = partial(_expand, h, noise=jnp.asarray(noise), additive=additive)
+    return compare(y, expect, angles=angles, period=period)
 
 
 def compare(
@@ -52,25 +57,29 @@ def compare(
     *,
     is_linear: bool = False,
     angles: tuple[int, ...] = (),
+    period: Array | float = TURN,
 ) -> Measurement:
     """A measurement from a function that gives the expected reading, its Jacobian and its noise."""
     reading = jnp.asarray(y)
     observed = ~jnp.isnan(reading)
     size = len(reading)
 
+    def wrap(difference: Array) -> Array:
+        if not angles:
+            return difference
+        is_angle = np.isin(np.arange(size), angles)
+        return jnp.where(is_angle, wrap_angle(difference, period), difference)
+
     def residual_at(mean: Array) -> Residual:
         expected, jacobian, noise = expect(mean)
-        value = reading - expected
-        if angles:
-            value = jnp.where(np.isin(np.arange(size), angles), wrap_angle(value), value)
         # A missing component reads nothing, with unit noise of its own, so shapes never change.
         return Residual(
-            jnp.where(observed, value, 0),
+            jnp.where(observed, wrap(reading - expected), 0),
             jnp.where(observed[:, None], jacobian, 0),
             jnp.where(observed[:, None] & observed, noise, jnp.eye(size, dtype=noise.dtype)),
         )
 
-    return Measurement(residual_at, observed, is_linear)
+    return Measurement(residual_at, observed, is_linear, wrap)
 
 
 def _expand(

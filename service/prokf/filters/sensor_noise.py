@@ -12,8 +12,6 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from prokf.filters.linalg import matvec, total
-
 SCALES = np.array([0.01, 0.04, 0.2, 1, 5, 30])
 PRIOR_COUNTS = np.array([0.02, 0.03, 0.1, 5, 0.1, 0.05, 0.02])
 MEMORY = 0.99
@@ -27,8 +25,10 @@ LOUDER_CHANCE = 3e-7
 
 
 class SensorNoise(NamedTuple):
-    counts: Array  # (kinds,) recent readings of each kind, as far as counting explained them
-    regimes: Array  # (1 + scales,) the chance of each
+    """A row for each sensor. With several, a last row is for all of them together."""
+
+    counts: Array  # (rows, kinds) recent readings of each kind, as far as counting explained them
+    regimes: Array  # (rows, 1 + scales) the chance of each
 
 
 def _steady_regimes() -> np.ndarray:
@@ -45,25 +45,56 @@ def _switching() -> np.ndarray:
     return chances + np.diag(1 - chances.sum(0))
 
 
-def init(dtype: DTypeLike) -> SensorNoise:
-    regimes = 1 + len(SCALES)
-    return SensorNoise(jnp.zeros(len(PRIOR_COUNTS), dtype), jnp.full(regimes, 1 / regimes, dtype))
+def init(sensors: int, dtype: DTypeLike) -> SensorNoise:
+    rows, regimes = sensors + (sensors > 1), 1 + len(SCALES)
+    counts = jnp.zeros((rows, len(PRIOR_COUNTS)), dtype)
+    return SensorNoise(counts, jnp.full((rows, regimes), 1 / regimes, dtype))
 
 
-def _joint(belief: SensorNoise) -> Array:
-    """(regimes, kinds) for the next reading."""
-    dtype = belief.counts.dtype
-    counts = belief.counts + PRIOR_COUNTS.astype(dtype)
-    given_regime = jnp.concatenate([counts[None] / total(counts), _steady_regimes().astype(dtype)])
-    return belief.regimes[:, None] * given_regime
+def _counted(belief: SensorNoise) -> Array:
+    """The chance that the counting regime holds and the next reading is of each kind."""
+    counts = belief.counts + PRIOR_COUNTS.astype(belief.counts.dtype)
+    return counts * (belief.regimes[:, :1] / counts.sum(1, keepdims=True))
 
 
-def chances(belief: SensorNoise) -> Array:
-    return total(_joint(belief).T)
+def _chances(belief: SensorNoise) -> Array:
+    steady = _steady_regimes().astype(belief.counts.dtype)
+    return _counted(belief) + (belief.regimes[:, 1:, None] * steady).sum(1)
 
 
-def learn(belief: SensorNoise, kinds: Array) -> SensorNoise:
-    """`kinds` is the chance of each kind for a reading, now that it has been seen."""
-    joint = _joint(belief) * (kinds / chances(belief))
-    regimes = matvec(jnp.asarray(_switching(), kinds.dtype), total(joint))
-    return SensorNoise(MEMORY * belief.counts + joint[0], regimes)
+def _rows(belief: SensorNoise, sensor: Array | int) -> SensorNoise:
+    """The sensor's own row, and the common one if there is one."""
+    if len(belief.counts) == 1:
+        return belief
+    return SensorNoise(*(jnp.stack([part[sensor], part[-1]]) for part in belief))
+
+
+def chances(belief: SensorNoise, sensor: Array | int = 0, drifting: Array | float = 0.0) -> Array:
+    """Of each kind, for the sensor's next reading.
+
+    Scatter says little of a drifting sensor's accuracy. Weighed by it, whichever sensors happened
+    to agree would shut out the rest, so as `drifting` nears 1 the common row takes over.
+    """
+    rows = _chances(_rows(belief, sensor))
+    return rows[0] + drifting * (rows[-1] - rows[0])
+
+
+def scatter(belief: SensorNoise) -> Array:
+    """Each sensor's factor on its stated noise in ordinary readings, as a geometric mean."""
+    usable = _chances(belief)[: max(len(belief.counts) - 1, 1), :-1]
+    return jnp.exp((usable * np.log(SCALES).astype(usable.dtype)).sum(1) / usable.sum(1))
+
+
+def learn(belief: SensorNoise, sensor: Array | int, likelihoods: Array) -> SensorNoise:
+    """`likelihoods` are those of the sensor's reading under each kind, up to a factor."""
+    rows, dtype = _rows(belief, sensor), likelihoods.dtype
+    counted = _counted(rows) * likelihoods
+    steady = rows.regimes[:, 1:] * (_steady_regimes().astype(dtype) * likelihoods).sum(1)
+    regimes = jnp.concatenate([counted.sum(1, keepdims=True), steady], axis=1)
+    share = 1 / regimes.sum(1, keepdims=True)
+    regimes = (_switching().astype(dtype) * regimes[:, None]).sum(2) * share
+    learned = SensorNoise(MEMORY * rows.counts + counted * share, regimes)
+    if len(belief.counts) == 1:
+        return learned
+    pairs = zip(belief, learned, strict=True)
+    return SensorNoise(*(old.at[sensor].set(new[0]).at[-1].set(new[1]) for old, new in pairs))

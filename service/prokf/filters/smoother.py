@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
 from prokf.filters.base import Gaussian, Transition
 from prokf.filters.kalman import joseph
-from prokf.filters.linalg import SMALL, diagonal, matmul, matvec, whitener
+from prokf.filters.linalg import matmul, matvec, regularized, whitener
 
 
 def smooth_step(
@@ -30,12 +29,7 @@ def smooth_step(
     carried = matmul(cross, motion.jacobian.T)
     if widening is not None:
         noise += widening(Gaussian(motion.mean, carried + noise))
-    predicted = carried + noise
-    if len(predicted) > SMALL:
-        # LAPACK refuses a singular matrix, which a state known exactly makes.
-        variance = diagonal(predicted)
-        predicted += jnp.diag(jnp.where(variance > 0, 1e-14 * variance, 1))
-    white = whitener(predicted)
+    white = whitener(regularized(carried + noise))
     gain = matmul(matmul(white, cross).T, white)
     return Gaussian(
         filtered.mean + matvec(gain, later.mean - motion.mean),

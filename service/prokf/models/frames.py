@@ -1,28 +1,18 @@
 """Changes of coordinates, applied to every Gaussian in a filter's state."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from prokf.filters import Gaussian
+from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import matvec, sandwich, symmetrize
 from prokf.filters.linearize import wrap_angle
 from prokf.models.base import Layout, Numbers, Sensor
 from prokf.models.geodesy import Chart
 from prokf.models.sensors import Direct, Polar
-
-
-def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:
-    def visit(node: Any) -> Any:
-        if not isinstance(node, Gaussian):
-            return node
-        return (jax.vmap(change) if node.mean.ndim > 1 else change)(node)
-
-    return jax.tree.map(visit, state, is_leaf=lambda node: isinstance(node, Gaussian))
 
 
 def at_position(state: Gaussian, position: Array | float) -> Gaussian:
