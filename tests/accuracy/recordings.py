@@ -7,10 +7,8 @@ import gpxpy
 import numpy as np
 from pyproj import Geod
 
-from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track, kernel_for, operations_of
-from prokf.tracks.stepping import advance, run_alone
+from prokf.tracks.offline import filter_track
 from tests.specs import ship
 
 MOORED = "245188000"
@@ -55,12 +53,8 @@ def gpx_tracks(data, name):
 
 def one_step_errors(tracks, method, noise):
     """How far each report was from its prediction, in metres."""
-    model, errors = _spec(method, noise), []
-    for track in tracks:
-        steps = advance(model, model.origin, operations_of(model, model.origin, *track))
-        points = run_alone(steps, kernel_for(compile_step, model.shape))
-        errors += [np.hypot(*np.frombuffer(point.scores)[2:]) for point in points[1:]]
-    return np.array(errors)
+    model = _spec(method, noise)
+    return np.hypot(*np.vstack([filter_track(model, *t).innovation[1:] for t in tracks]).T)
 
 
 def throw_of_the_bad_fix(track, method, noise):

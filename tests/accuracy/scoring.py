@@ -82,9 +82,9 @@ def run(runs, method, parameters=None, smooth=False):
     model = build_model(runs.spec)
     parameters = {k: float(v) for k, v in (parameters or METHODS[method].defaults).items()}
     arguments = (
-        np.frombuffer(model.numbers),
+        model.numbers,
         model.sensors[0].noise,
-        np.frombuffer(model.origin.state),
+        model.origin,
     )
     track = partial(_compiled(model.shape, method, smooth), parameters, *arguments)
     return Scores(

@@ -221,4 +221,4 @@ def test_the_openapi_examples_work(http):
                 assert reply.is_success, reply.text
                 assert "error" not in reply.text
                 worked += 1
-    assert worked == 8
+    assert worked == 9

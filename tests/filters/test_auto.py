@@ -4,9 +4,9 @@ import pytest
 from scipy.stats import multivariate_normal, multivariate_t
 
 from prokf.filters import Gaussian, auto, linear_measurement, linear_transition, sensor_noise
-from tests.engine.support import Track
 from tests.filters.support import assert_close, random_problem
 from tests.specs import readings, walk
+from tests.tracks.support import Track
 
 
 @pytest.mark.parametrize("surprise", [0.1, 2, 30])

@@ -12,8 +12,8 @@ from prokf.filters import Gaussian, linear_measurement, linear_transition, make_
 from prokf.kernels import runtime, step
 from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
-from prokf.record import Kind, Operation
-from prokf.tracks.stepping import make_row
+from prokf.kernels.rows import as_matrix
+from prokf.record import Kind
 from tests.load.report import Report, Rounds
 
 F, H, R = np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 9 * np.eye(2)
@@ -61,12 +61,10 @@ def lorenz_case(count):
 def independent_rows(spec, method, readings):
     """The service's kernel, and unchained rows whose states are those of a running track."""
     model = build_model({"initial": {"mean": [0] * 4, "cov": 1}} | spec | {"method": method})
-    kernel, size = compile_step(model.shape), model.shape.state_size
-    operations = [Operation(Kind.OBSERVE, 1, "fix", y.tobytes()) for y in readings]
-    packed = bytearray().join(make_row(model, model.origin.state, o, 0, True) for o in operations)
-    rows = np.frombuffer(packed).reshape(len(readings), -1)
-    rows[1:, :size] = kernel(rows)[:-1, :size]
-    rows[:, step.chained_column(model.shape)] = 0
+    kernel, rows = compile_step(model.shape), model.blank_rows(len(readings))
+    rows["state"], rows["kind"], rows["sensor"], rows["y"] = model.origin, Kind.OBSERVE, 1, readings
+    rows["since"], rows["t"] = np.arange(len(rows)), 1 + np.arange(len(rows))
+    rows["state"][1:], rows["chained"] = kernel(rows)["point"]["state"][:-1], 0
     return kernel, rows, model.shape
 
 
@@ -129,7 +127,7 @@ def run(brief):
     if not brief:
         for method in ("kf", "pro"):
             _, rows, shape = plane[method]
-            mapped = compiled(jax.vmap(partial(step.step, shape)), rows)
+            mapped = compiled(jax.vmap(partial(step.step, shape)), as_matrix(rows))
             batches[f"{method} under vmap"] = microseconds(mapped, 5, 1024)
     if find_spec("simdkalman"):
         from simdkalman import primitives

@@ -9,8 +9,8 @@ from prokf.errors import Invalid
 from prokf.kernels.model import build_model
 from prokf.models import plugins
 from prokf.models.formula import Formulas, Parser
-from tests.engine.support import Track
 from tests.specs import assert_same_state, cruise, readings, walk
+from tests.tracks.support import Track
 
 
 def formulas(states, **fields):

@@ -5,8 +5,8 @@ import pytest
 from pyproj import Geod
 
 from prokf.models.geodesy import Chart
-from tests.engine.support import Track
 from tests.specs import ship
+from tests.tracks.support import Track
 
 EARTH = Geod(ellps="WGS84")
 
@@ -85,5 +85,5 @@ def test_a_shore_radar_measures_bearings_in_its_own_axes():
 def test_a_missing_longitude_leaves_east_unread():
     track = Track(ship("kf", initial={"mean": [60, 10, 0, 0], "cov": 1e6}))
     estimate = track.observe_many([{"y": [60.001, None], "t": 0}])[0]
-    assert estimate.innovation == pytest.approx([np.nan, 111.4], abs=0.1, nan_ok=True)
+    assert estimate.innovation == [None, pytest.approx(111.4, abs=0.1)]
     assert place_of(estimate) == pytest.approx((60.001, 10), abs=1e-6)

@@ -3,9 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from prokf.errors import Invalid
-from tests.engine.support import Track
 from tests.specs import assert_same_state, cruise, walk
+from tests.tracks.support import Track
 
 
 def van_loan(A, density, dt):
@@ -70,7 +69,7 @@ RADAR = {
 @pytest.mark.parametrize("method", ["ekf", "pro"])
 def test_a_target_on_the_radar_itself(method):
     spec = RADAR | {"method": method, "initial": {"mean": [5, 5, 0, 0], "cov": 100}}
-    assert Track(spec).observe([0, 0, 0], 0).mean == (5, 5, 0, 0)
+    assert Track(spec).observe([0, 0, 0], 0).mean == [5, 5, 0, 0]
     assert Track(spec).observe([3, np.pi / 2, 0], 0).mean[:2] == pytest.approx([5, 8], abs=0.2)
 
 
@@ -81,9 +80,8 @@ def test_a_radar_starts_a_track():
     assert np.linalg.eigvalsh(Track(RADAR).observe([0, 0, 0], 0).cov).min() > 0
 
 
-def test_a_sensor_that_cannot_start_a_track_says_so():
+def test_a_sensor_that_cannot_start_a_track_waits_for_one_that_can():
     sensors = {"fix": {"type": "position", "std": 1}, "far": {"type": "range", "std": 1}}
     track, fresh = (Track(cruise(sensors=sensors, initial=None)) for _ in range(2))
-    with pytest.raises(Invalid, match="'far' cannot start"):
-        track.observe([3], 0, sensor="far")
+    assert not track.observe([3], 0, sensor="far").started
     assert_same_state(track.observe([3], 0, sensor="fix"), fresh.observe([3], 0, sensor="fix"))

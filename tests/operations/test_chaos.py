@@ -13,9 +13,9 @@ from math import inf
 import pytest
 
 from prokf_client import AsyncClient, Client, Estimate, Gap
-from tests.engine.support import Track
 from tests.servers import Redis, Service, free_port
 from tests.specs import assert_same_state, cruise
+from tests.tracks.support import Track
 
 OBSERVATIONS = int(os.environ.get("PROKF_CHAOS", 4800))
 SEED = int(os.environ.get("PROKF_CHAOS_SEED", 1))

@@ -101,11 +101,11 @@ def test_format_1_opens_whole(server, client, name, stored):
     ("damage", "message"),
     [
         (lambda r, log, spec: r.lset(log, -1, r.lindex(log, -1)[:-9] + bytes(9)), "damaged"),
-        (lambda r, log, spec: r.lset(log, -1, b"\x02" + r.lindex(log, -1)[1:]), "newer prokf"),
+        (lambda r, log, spec: r.lset(log, -1, b"\x03" + r.lindex(log, -1)[1:]), "newer prokf"),
         (lambda r, log, spec: r.set(log, "a string"), "damaged"),
         (lambda r, log, spec: r.delete(spec), "damaged"),
         (lambda r, log, spec: r.set(spec, "{"), "damaged"),
-        (lambda r, log, spec: r.set(spec, '{"format": 2, "spec": {}}'), "newer prokf"),
+        (lambda r, log, spec: r.set(spec, '{"format": 3, "spec": {}}'), "newer prokf"),
     ],
 )
 def test_a_damaged_record_fails_alone_and_is_kept(server, client, name, damage, message):
@@ -137,7 +137,7 @@ def test_a_sessions_keys_share_a_hash_tag_and_its_history_is_bounded(server, cli
         b"{%b}" % name.encode()
     }
     assert [
-        record.decode(raw).seq for raw in server.redis.lrange(f"prokf:{{{name}}}:log", 0, -1)
+        record.version_of(raw)[0] for raw in server.redis.lrange(f"prokf:{{{name}}}:log", 0, -1)
     ] == list(range(40, 51))
 
 

@@ -6,17 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+from prokf.tracks.draft import Draft
 
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from prokf.store.sessions import Outcome, Store
-from prokf.tracks.draft import Draft
 from prokf_client import Client
 from tests.api.test_refusals import assert_refused
 from tests.api.test_sessions import metric
-from tests.engine.support import Track, run_alone
 from tests.servers import Redis, Service, wait_until
 from tests.specs import ALL_METHODS, assert_same_state, walk
+from tests.tracks.support import Track, run_alone
 
 
 @pytest.fixture(scope="module")

@@ -24,6 +24,7 @@ LEVELS = [3.1, 2.2, 4.0, 3.6, 5.2, 4.1, 6.3, 5.0, 5.5, 7.4, 6.1, 6.6, 8.9, 7.2, 
 
 TYPES: dict[str, Any] = {
     "Spec": Spec,
+    "SpecPatch": dict[str, Any],
     "Observations": requests.Observation | list[requests.Observation],
     "Prediction": requests.Prediction,
     "Update": requests.Update,
@@ -39,6 +40,7 @@ TYPES: dict[str, Any] = {
 }
 EXAMPLES: dict[str, Any] = {
     "Spec": SPEC,
+    "SpecPatch": {"sensors": {"ais": {"std": 8}}},
     "Observations": {"y": [50.7730, -1.0929], "t": "2026-01-12T13:02:11Z"},
     "Prediction": {"dt": 10},
     "Update": {"y": [50.7731, -1.0927]},

@@ -1,15 +1,20 @@
 """What routes take from a request."""
 
-from typing import Annotated, Any
+import asyncio
+from collections.abc import Coroutine
+from typing import Annotated, Any, TypeVar
 
 import orjson
 from fastapi import Depends, Path, Query, Request, Response
 from starlette.requests import HTTPConnection
 
-from prokf.api.messages import parse_json
+from prokf.api.bodies import parse_json
 from prokf.api.shortcut import read_body
 from prokf.engine.service import Engine
-from prokf.store.keys import ID_PATTERN, check_id
+from prokf.errors import Refusal
+from prokf.ids import ID_PATTERN, check_id
+
+T = TypeVar("T")
 
 LARGEST_SEQ = 2**53
 
@@ -46,6 +51,24 @@ Session = Annotated[str, Depends(_session)]
 Prefix = Annotated[str, Depends(_prefix)]
 Json = Annotated[Any, Depends(_json)]
 WithCov = Annotated[bool, Query(description="false leaves the covariance out of estimates.")]
+
+
+async def while_wanted(request: Request, work: Coroutine[Any, Any, T]) -> T:
+    """Cancels `work` if the client leaves."""
+
+    async def until_gone() -> None:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+
+    working, watching = asyncio.create_task(work), asyncio.create_task(until_gone())
+    try:
+        await asyncio.wait([working, watching], return_when=asyncio.FIRST_COMPLETED)
+        if not working.done():
+            raise Refusal("the connection closed before the answer was ready")
+        return working.result()
+    finally:
+        working.cancel()
+        watching.cancel()
 
 
 def reply(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:

@@ -1,12 +1,17 @@
 """The HTTP routes under /v1."""
 
+import asyncio
 import math
-from typing import Annotated
+import re
+from dataclasses import replace
+from typing import Annotated, Literal
 from uuid import uuid4
 
-from fastapi import APIRouter, Query, Response
+import orjson
+from fastapi import APIRouter, Query, Request, Response
 
-from prokf.api import steps
+from prokf.api import histories, steps
+from prokf.api.bodies import parse_json
 from prokf.api.openapi import documented
 from prokf.api.parameters import (
     LARGEST_SEQ,
@@ -17,10 +22,13 @@ from prokf.api.parameters import (
     TheEngine,
     WithCov,
     reply,
+    while_wanted,
 )
+from prokf.api.shortcut import read_body
+from prokf.engine.queries import Page
 from prokf.errors import Invalid
-from prokf.spec.base import show
-from prokf.store.keys import check_id
+from prokf.ids import check_id
+from prokf.spec.base import seconds, show
 
 MAX_HORIZONS = 1000
 
@@ -35,10 +43,19 @@ async def create_session(engine: TheEngine, session: Session, spec: Json) -> Res
 
 
 @router.post("/sessions", **documented("Spec", "SessionDescription", (201,)))
-async def create_session_with_generated_id(engine: TheEngine, spec: Json) -> Response:
+async def create_session_with_generated_id(
+    request: Request, engine: TheEngine, spec: Json
+) -> Response:
     session = uuid4().hex
     _, description = await engine.create(session, spec)
-    return reply(description, 201, {"Location": f"/v1/sessions/{session}"})
+    location = f"{request.scope.get('root_path', '')}/v1/sessions/{session}"
+    return reply(description, 201, {"Location": location})
+
+
+@router.patch("/sessions/{id}", **documented("SpecPatch", "SessionDescription"))
+async def retune_session(engine: TheEngine, session: Session, patch: Json) -> Response:
+    """A JSON merge patch of the spec. The track carries on, or a 409 says why it cannot."""
+    return reply(await engine.retune(session, patch))
 
 
 @router.post("/sessions/{id}/observations", **documented("Observations", "Estimates"))
@@ -84,6 +101,7 @@ async def read_session(engine: TheEngine, session: Session) -> Response:
 
 @router.get("/sessions/{id}/forecast", **documented(None, "Estimates"))
 async def forecast(
+    request: Request,
     engine: TheEngine,
     session: Session,
     dt: Annotated[list[str], Query(description="Seconds or steps ahead.", examples=[["5"]])],
@@ -94,7 +112,8 @@ async def forecast(
     horizons = _numbers(dt, "dt")
     if min(horizons) < 0:
         raise Invalid(f"dt: got {min(horizons)}, expected 0 or more")
-    estimates = await engine.forecast(session, horizons, _numbers(u, "u") if u else None, cov)
+    work = engine.queries.forecast(session, horizons, _numbers(u, "u") if u else None, cov)
+    estimates = await while_wanted(request, work)
     return reply(estimates if len(horizons) > 1 else estimates[0])
 
 
@@ -110,29 +129,67 @@ def _numbers(texts: list[str], name: str) -> list[float]:
 
 @router.get("/sessions/{id}/history", **documented(None, "History"))
 async def history(
+    request: Request,
     engine: TheEngine,
     session: Session,
     after: Annotated[
         int, Query(ge=-1, le=LARGEST_SEQ, description="A seq; -1 includes the starting state.")
     ] = 0,
-    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    limit: Annotated[
+        int | None, Query(ge=1, le=10_000, description="1,000 for json; else all.")
+    ] = None,
+    since: Annotated[str | None, Query(description="Seconds or ISO 8601, inclusive.")] = None,
+    until: Annotated[str | None, Query(description="Seconds or ISO 8601, inclusive.")] = None,
     smooth: bool = False,
+    format: Literal["json", "csv", "geojson", "gpx"] = "json",
     cov: WithCov = True,
 ) -> Response:
     """The kept estimates in time order, late readings in their place."""
-    return reply(await engine.history(session, after, limit, smooth, cov))
+    page = Page(
+        after=after,
+        limit=limit or (1000 if format == "json" else LARGEST_SEQ),
+        since=_time(since, "since", -math.inf),
+        until=_time(until, "until", math.inf),
+        smooth=smooth,
+        with_cov=cov or format != "json",
+    )
+    media_type, render = histories.FORMATS[format]
+    body, following = await while_wanted(
+        request,
+        engine.queries.history(session, page, lambda *found: (render(*found), found[-1])),
+    )
+    headers = {} if following is None else {"Prokf-Next": str(following)}
+    return Response(body, headers=headers, media_type=media_type)
+
+
+def _time(text: str | None, name: str, default: float) -> float:
+    if text is None:
+        return default
+    try:
+        time = float(text)
+    except ValueError:
+        # An unescaped + in a query arrives as a space.
+        return seconds(re.sub(r"(:\d\d(\.\d+)?) (\d\d(:?\d\d)?)$", r"\1+\3", text[:64]), name)
+    if not math.isfinite(time):
+        raise Invalid(f"{name}: got {show(text)}, expected a number of seconds or ISO 8601")
+    return time
 
 
 @router.get("/sessions/{id}/export", **documented(None, "Export"))
 async def export_session(engine: TheEngine, session: Session) -> Response:
     """The spec and the whole history, exact to the bit."""
-    return reply(await engine.export(session))
+    return reply(await asyncio.to_thread(orjson.dumps, await engine.export(session)))
 
 
 @router.post("/sessions/{id}/import", **documented("Export", "SessionDescription", (201,)))
-async def import_session(engine: TheEngine, session: Session, export: Json) -> Response:
+async def import_session(request: Request, engine: TheEngine, session: Session) -> Response:
     """Create a session from an export."""
-    return reply(await engine.restore(session, export), 201)
+    most = max(engine.limits.import_bytes, engine.limits.body_bytes)
+    body = await read_body(request.scope, request.receive, most)
+    # One at a time, since a large one takes several times its size in memory.
+    async with engine.importing:
+        export = await asyncio.to_thread(parse_json, body, replace(engine.limits, body_bytes=most))
+        return reply(await engine.restore(session, export), 201)
 
 
 @router.post("/sessions/{id}/reset", **documented("Reset", "Estimate"))
@@ -148,6 +205,6 @@ async def delete_session(engine: TheEngine, session: Session) -> Response:
 
 
 @router.post("/fit", **documented("FitRequest", "Fit"))
-async def fit_noise(engine: TheEngine, request: Json) -> Response:
+async def fit_noise(request: Request, engine: TheEngine, recording: Json) -> Response:
     """The spec with its process and sensor noise fitted to a recording."""
-    return reply(await engine.fit(request))
+    return reply(await while_wanted(request, engine.fit(recording)))

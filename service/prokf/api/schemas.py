@@ -4,7 +4,7 @@ from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from prokf.spec.requests import FleetObservation
+from prokf.spec.requests import Columns, FleetObservation
 from prokf.spec.session import Spec
 
 
@@ -15,6 +15,11 @@ class Geo(TypedDict):
     lon: float
     speed: float
     course: float
+
+
+class Calibrated(TypedDict):
+    mean: list[float]
+    std: list[float]
 
 
 class Estimate(TypedDict):
@@ -38,6 +43,8 @@ class Estimate(TypedDict):
     reading_t: NotRequired[float | None]
     set_aside: NotRequired[list[int]]
     restored: NotRequired[list[int]]
+    restarted: NotRequired[Literal[True]]
+    calibration: NotRequired[dict[str, dict[Literal["drift", "scale", "offset"], Calibrated]]]
     notice: NotRequired[str]
 
 
@@ -56,11 +63,22 @@ class ItemError(TypedDict):
     id: NotRequired[str]
 
 
+class SensorHealth(TypedDict):
+    readings: int
+    nis_ratio: float | None
+    surprise_share: float | None
+    last_t: float | None
+    verdict: Literal[
+        "too_few_readings", "ok", "noise_too_low", "noise_too_high", "frozen", "silent"
+    ]
+
+
 class Health(TypedDict):
     readings: int
     nis_ratio: float | None
     surprise_share: float | None
     verdict: Literal["too_few_readings", "ok", "noise_too_low", "noise_too_high"]
+    sensors: dict[str, SensorHealth]
 
 
 class SessionDescription(TypedDict):
@@ -69,6 +87,7 @@ class SessionDescription(TypedDict):
     states: list[str]
     estimate: Estimate
     health: Health
+    received: int | None
 
 
 class Listed(TypedDict):
@@ -87,12 +106,19 @@ class History(TypedDict):
 
 
 class Fleet(TypedDict):
+    """One of `observations` and `columns`."""
+
     spec: NotRequired[Spec | None]
-    observations: list[FleetObservation]
+    observations: NotRequired[list[FleetObservation]]
+    columns: NotRequired[Columns]
 
 
 class FleetResults(TypedDict):
-    results: list[Estimate | ItemError]
+    """`results`; or for `columns`, an array per field of an estimate and the errors by index."""
+
+    results: NotRequired[list[Estimate | ItemError]]
+    columns: NotRequired[dict[str, list[Any]]]
+    errors: NotRequired[dict[str, Problem]]
 
 
 class Fit(TypedDict):

@@ -5,17 +5,21 @@ recognise, such as one with other query parameters, takes the ordinary route to 
 """
 
 import re
+from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from prokf.api import steps
 from prokf.api.problems import problem_response
 from prokf.engine.service import Engine
-from prokf.errors import Refusal, TooLarge
+from prokf.errors import NotFound, Refusal, TooLarge
+from prokf.ids import check_id
+from prokf.tracks.jobs import ACTIONS
 
-_match_step = re.compile(
-    rf"/v1/(?:observations|sessions/([^/]+)/({'|'.join(steps.ACTIONS)}))"
-).fullmatch
+_match_step = re.compile(rf"/v1/(?:observations|sessions/([^/]+)/({'|'.join(ACTIONS)}))").fullmatch
+_SESSIONS = "/v1/sessions/"
+_ENDINGS = "|".join([*ACTIONS, "forecast", "history", "export", "import", "stream"])
+_is_routed = re.compile(rf"[^/]*(/({_ENDINGS}))?").fullmatch
 _WITH_COV = {b"": True, b"cov=true": True, b"cov=false": False}
 _JSON = (b"content-type", b"application/json")
 
@@ -37,6 +41,18 @@ async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
             return b"".join(chunks)
 
 
+def _check_for_slash(scope: Scope) -> None:
+    """An id with a slash matches no route, or the wrong one, so routing could not say so."""
+    sent = scope.get("raw_path", b"").partition(_SESSIONS.encode())[2].partition(b"/")[0]
+    if b"%2f" in sent.lower():
+        check_id(unquote(sent))
+    if not _is_routed(rest := scope.get("path", "").partition(_SESSIONS)[2]):
+        raise NotFound(
+            f"route: got {_SESSIONS + rest[:200]!r}, expected one listed at /docs. A session's id "
+            "cannot hold a slash: it is 1 to 128 letters, digits and _ . : @ -"
+        )
+
+
 class Shortcut:
     def __init__(self, app: ASGIApp, engine: Engine) -> None:
         self._app, self._engine = app, engine
@@ -44,6 +60,10 @@ class Shortcut:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         step = scope.get("method") == "POST" and _match_step(scope["path"])
         if not step or (with_cov := _WITH_COV.get(scope["query_string"])) is None:
+            try:
+                _check_for_slash(scope)
+            except Refusal as refusal:
+                return await problem_response(refusal)(scope, receive, send)
             return await self._app(scope, receive, send)
         engine = self._engine
         try:

@@ -1,49 +1,37 @@
 """The requests that change sessions, from a body's bytes to a reply's."""
 
-from typing import Any
-
 import orjson
 
-from prokf.api import messages
+from prokf.api import bodies, replies
 from prokf.engine.service import Engine
-from prokf.errors import Unavailable
-from prokf.record import Kind
-from prokf.spec import requests
-from prokf.spec.base import validate
-from prokf.store.keys import check_id
-from prokf.tracks.estimates import describe
-
-ACTIONS: dict[str, tuple[int, Any]] = {
-    "observations": (messages.OBSERVE, requests.OBSERVATION),
-    "update": (int(Kind.UPDATE), requests.UPDATE),
-    "predict": (int(Kind.PREDICT_TO), requests.PREDICTION),
-    "reset": (int(Kind.START), requests.RESET),
-}
+from prokf.errors import Refusal, Unavailable
+from prokf.ids import check_id
+from prokf.tracks.jobs import estimates_of, refusal_of
 
 
 async def change(engine: Engine, session: str, action: str, body: bytes, with_cov: bool) -> bytes:
     check_id(session)
     may_be_empty = action in ("predict", "reset")
-    parsed = messages.parse_json(body, engine.limits) if body or not may_be_empty else {}
-    if action == "observations":
-        job = messages.observation_job(session, parsed, engine.limits)
-    else:
-        job = messages.single_job(session, *ACTIONS[action], parsed)
-    await engine.apply([job])
-    is_list = isinstance(parsed, list)
-    if refusal := messages.refusal_of(job, is_list):
-        raise refusal
-    assert isinstance(job.result, list)
-    estimates = [describe(session, result, with_cov) for result in job.result]
-    return orjson.dumps(estimates if is_list else estimates[0])
+    parsed = bodies.parse_json(body, engine.limits) if body or not may_be_empty else {}
+    job, is_list = (
+        await bodies.session_job(session, action, parsed, engine.limits),
+        isinstance(parsed, list),
+    )
+    await engine.apply([job], with_cov=with_cov)
+    if isinstance(job.result, Refusal):
+        raise refusal_of(job.result, is_list)
+    if is_list:
+        return await replies.as_list(session, job.result, with_cov)
+    return orjson.dumps(estimates_of([session], job.result, with_cov)[0])
 
 
 async def change_fleet(engine: Engine, body: bytes, with_cov: bool) -> bytes:
-    parsed = validate(requests.FLEET, messages.parse_json(body, engine.limits))
-    fleet = messages.FleetRequest(engine, parsed["observations"], parsed.get("spec"))
-    await engine.apply(fleet.jobs, fleet.template)
-    outcomes = [job.result for job in fleet.jobs]
-    if outcomes and all(isinstance(outcome, Unavailable) for outcome in outcomes):
-        assert isinstance(outcomes[0], Unavailable)
-        raise outcomes[0]
-    return orjson.dumps({"results": fleet.results(with_cov)})
+    fleet = await bodies.fleet_of(engine, bodies.parse_json(body, engine.limits))
+    await engine.apply(fleet.accepted, fleet.template, with_cov)
+    first = fleet.accepted[0].result if fleet.accepted else None
+    if isinstance(first, Unavailable) and all(
+        isinstance(job.result, Unavailable) for job in fleet.accepted
+    ):
+        raise first
+    reply = replies.as_columns if fleet.is_columns else replies.as_results
+    return await reply(fleet.jobs, with_cov)

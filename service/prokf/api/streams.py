@@ -1,28 +1,25 @@
 """The websockets. Estimates reach every socket through the feed, the sender's included."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
 from pydantic import Field, TypeAdapter
 from typing_extensions import TypedDict
 
-from prokf.api import messages
+from prokf.api import bodies, replies
 from prokf.api.access import READ_ONLY
 from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, TheEngine, WithCov
 from prokf.engine import metrics
-from prokf.engine.jobs import Job
 from prokf.engine.service import Engine
-from prokf.engine.subscription import Subscription
+from prokf.engine.subscription import Interest, Subscription
 from prokf.errors import Forbidden, Invalid, Refusal, TooLarge
-from prokf.kernels.model import Model
-from prokf.spec import requests
+from prokf.ids import ID_PATTERN
 from prokf.spec.base import validate
-from prokf.store.keys import ID_PATTERN
-from prokf.tracks.draft import Duplicate
-from prokf.tracks.estimates import describe
+from prokf.tracks.jobs import Duplicate, Job, estimates_of, refusal_of
+from prokf.tracks.tuning import Tuning
 
 PROTOCOL = "prokf"
 WINDOW = 2000
@@ -50,8 +47,9 @@ async def session_stream(
     after: Annotated[int | None, Query(ge=0, le=LARGEST_SEQ)] = None,
     cov: WithCov = True,
     batch: bool = False,
+    only: Literal["surprising"] | None = None,
 ) -> None:
-    async with engine.subscribe(session, "", after, cov) as subscription:
+    async with engine.subscribe(Interest(session, "", cov, bool(only)), after) as subscription:
         await _Conversation(socket, engine, subscription, batch).run(resumes=False)
 
 
@@ -63,8 +61,9 @@ async def fleet_stream(
     resume: bool = False,
     cov: WithCov = True,
     batch: bool = False,
+    only: Literal["surprising"] | None = None,
 ) -> None:
-    async with engine.subscribe(None, prefix, None, cov) as subscription:
+    async with engine.subscribe(Interest(None, prefix, cov, bool(only)), None) as subscription:
         await _Conversation(socket, engine, subscription, batch).run(resume)
 
 
@@ -115,7 +114,7 @@ class _Conversation:
                 await self._progress.wait()
             await self._handle_next(self._observe, self._engine.limits.message_bytes)
 
-    async def _handle_next(self, handle: Callable[[Any], None], limit: int) -> None:
+    async def _handle_next(self, handle: Callable[[Any], Awaitable[None]], limit: int) -> None:
         message = await self._socket.receive()
         if message["type"] == "websocket.disconnect":
             raise WebSocketDisconnect
@@ -123,48 +122,46 @@ class _Conversation:
         try:
             if len(data) > limit:
                 raise TooLarge(f"message: got {len(data)} bytes, the limit is {limit}")
-            body = messages.parse_json(data, self._engine.limits)
-            handle(body)
+            body = bodies.parse_json(data, self._engine.limits)
+            await handle(body)
         except Refusal as refusal:
             self._refuse(refusal, body)
 
     def _refuse(self, refusal: Refusal, body: Any) -> None:
         """Names the observations refused, so that a client can tell which to resend."""
-        observations = body.get("observations", body) if isinstance(body, dict) else body
         session = self._subscription.session or (isinstance(body, dict) and body.get("session"))
-        message = messages.error_message(refusal, session, body)
-        if isinstance(observations, list):
-            labels = (item.get("id") for item in observations if isinstance(item, dict))
-            message["ids"] = [label for label in labels if isinstance(label, str)]
+        message = replies.error_message(refusal, session, body)
+        if (labels := bodies.ids_in(body)) is not None:
+            message["ids"] = labels
         self._say_error(message)
 
     def _say_error(self, message: dict[str, Any]) -> None:
         metrics.REFUSALS.labels(message["error"]["status"]).inc()
         self._subscription.say(message)
 
-    def _resume(self, body: Any) -> None:
+    async def _resume(self, body: Any) -> None:
         positions, prefix = validate(_RESUME, body)["resume"], self._subscription.prefix
         if strangers := [session for session in positions if not session.startswith(prefix)]:
             raise Invalid(f"resume: got {strangers[0]!r}, expected the prefix {prefix!r}")
         for session, seq in positions.items():
             self._subscription.resume(session, seq)
 
-    def _observe(self, body: Any) -> None:
+    async def _observe(self, body: Any) -> None:
         if not self._socket.scope["may_write"]:
             raise Forbidden(READ_ONLY)
         if (session := self._subscription.session) is not None:
-            self._submit([messages.observation_job(session, body, self._engine.limits)], None, body)
+            job = await bodies.session_job(session, "observations", body, self._engine.limits)
+            self._submit([job], None, body)
             return
-        observations, spec = body if isinstance(body, list) else [body], None
-        if isinstance(body, dict) and "observations" in body:
-            parsed = validate(requests.FLEET, body)
-            observations, spec = parsed["observations"], parsed.get("spec")
-        fleet = messages.FleetRequest(self._engine, observations, spec, self._subscription.prefix)
-        self._submit(fleet.jobs, fleet.template, None)
-        for error in fleet.refused.values():
-            self._say_error(error)
+        if not (isinstance(body, dict) and body.keys() & {"observations", "columns"}):
+            body = {"observations": body if isinstance(body, list) else [body]}
+        fleet = await bodies.fleet_of(self._engine, body, self._subscription.prefix)
+        self._submit(fleet.accepted, fleet.template, None)
+        for job in fleet.jobs if len(fleet.accepted) < len(fleet.jobs) else ():
+            if isinstance(job.result, Refusal):
+                self._say_error(replies.error_message(job.result, job.session, job.bodies[0]))
 
-    def _submit(self, jobs: list[Job], template: Model | None, body: Any) -> None:
+    def _submit(self, jobs: list[Job], template: Tuning | None, body: Any) -> None:
         """`body` is the message, where the jobs are one that stands or falls with it."""
         subscription = self._subscription
 
@@ -172,15 +169,18 @@ class _Conversation:
             self._unanswered -= size
             self._progress.set()
             for job in jobs:
-                if isinstance(job.result, list):
-                    for result in job.result:
-                        # A duplicate is no change, so the feed will not answer it.
-                        if isinstance(result, Duplicate):
-                            subscription.say(describe(job.session, result, subscription.with_cov))
-                elif refusal := messages.refusal_of(job, isinstance(body, list)):
-                    self._refuse(refusal, job.requests[0][1] if body is None else body)
+                if isinstance(job.result, Refusal):
+                    refusal = refusal_of(job.result, isinstance(body, list))
+                    self._refuse(
+                        refusal, {"session": job.session, **job.bodies[0]} if body is None else body
+                    )
+                # A duplicate is no change, so the feed will not answer it.
+                elif again := [answer for answer in job.result if isinstance(answer, Duplicate)]:
+                    sessions = [job.session] * len(again)
+                    for estimate in estimates_of(sessions, again, subscription.with_cov):
+                        subscription.say(estimate)
 
         if jobs:
-            size = sum([len(job.requests) for job in jobs])
+            size = sum([len(job.bodies) for job in jobs])
             self._engine.submit(jobs, finished, template)
             self._unanswered += size

@@ -3,62 +3,59 @@
 from collections import OrderedDict, deque
 from weakref import WeakValueDictionary
 
-from prokf.errors import Invalid, Unreadable
-from prokf.kernels.model import Model, build_model
-from prokf.store.sessions import unwrap_spec, wrap_spec
+from prokf.kernels.model import Model
+from prokf.limits import Limits
+from prokf.tracks.track import Track
+from prokf.tracks.tuning import Tuning
 
-SESSION_OVERHEAD = 300
-MODEL_OVERHEAD = 8000
-RECENT_MODELS = 64
+TRACK_OVERHEAD = 330
+TUNING_OVERHEAD = 8000
+RECENT_TUNINGS = 64
 
 
-class SessionCache:
-    def __init__(self, max_bytes: int) -> None:
-        self._room = max_bytes
-        self._sessions: OrderedDict[str, tuple[Model, bytes]] = OrderedDict()
-        self._users: dict[Model, int] = {}
-        self._models: WeakValueDictionary[bytes, Model] = WeakValueDictionary()
-        self._recent: deque[Model] = deque(maxlen=RECENT_MODELS)
-        self.get = self._sessions.get
-        """A session's model and last entry."""
+class TrackCache:
+    def __init__(self, limits: Limits) -> None:
+        self._limits, self._room = limits, limits.cache_bytes
+        self._tracks: OrderedDict[str, Track] = OrderedDict()
+        self._users: dict[Tuning, int] = {}
+        self._tunings: WeakValueDictionary[bytes, Tuning] = WeakValueDictionary()
+        self._recent: deque[Tuning] = deque(maxlen=RECENT_TUNINGS)
+        self.get = self._tracks.get
 
-    def model(self, stored_spec: bytes) -> Model:
-        model = self._models.get(stored_spec)
-        if model is None:
-            try:
-                model = build_model(unwrap_spec(stored_spec), None)
-            except Invalid as why:
-                raise Unreadable(f"this server cannot use the stored spec: {why.detail}") from None
-            self._models[stored_spec] = model
-            self._recent.append(model)
-        return model
+    def tuning(self, stored: bytes) -> Tuning:
+        tuning = self._tunings.get(stored)
+        if tuning is None:
+            tuning = self._tunings[stored] = Tuning.read(stored, self._limits)
+            self._recent.append(tuning)
+        return tuning
 
-    def share(self, model: Model) -> Model:
+    def share(self, model: Model) -> Tuning:
         """The one object for this spec, which its sessions have in common."""
-        return self._models.setdefault(wrap_spec(model.spec_json), model)
+        tuning = Tuning(model, self._limits)
+        return self._tunings.setdefault(tuning.stored, tuning)
 
-    def put(self, session: str, model: Model, last: bytes) -> None:
-        old = self._sessions.get(session)
-        if old is not None and old[0] is model:
-            self._room += len(old[1]) - len(last)
-            self._sessions.move_to_end(session)
+    def put(self, session: str, track: Track) -> None:
+        old, tuning = self._tracks.get(session), track.tuning
+        if old is not None and old.tuning is tuning:
+            self._room += len(old.head) - len(track.head)
+            self._tracks.move_to_end(session)
         else:
             self.drop(session)
-            self._room -= SESSION_OVERHEAD + len(last) + (model not in self._users) * _size(model)
-            self._users[model] = self._users.get(model, 0) + 1
-        self._sessions[session] = model, last
-        while self._room < 0 and self._sessions:
-            self.drop(next(iter(self._sessions)))
+            self._room -= TRACK_OVERHEAD + len(track.head)
+            self._room -= _size(tuning) if tuning not in self._users else 0
+            self._users[tuning] = self._users.get(tuning, 0) + 1
+        self._tracks[session] = track
+        while self._room < 0 and self._tracks:
+            self.drop(next(iter(self._tracks)))
 
     def drop(self, session: str) -> None:
-        if old := self._sessions.pop(session, None):
-            model, last = old
-            self._room += SESSION_OVERHEAD + len(last)
-            self._users[model] -= 1
-            if not self._users[model]:
-                del self._users[model]
-                self._room += _size(model)
+        if old := self._tracks.pop(session, None):
+            self._room += TRACK_OVERHEAD + len(old.head)
+            self._users[old.tuning] -= 1
+            if not self._users[old.tuning]:
+                del self._users[old.tuning]
+                self._room += _size(old.tuning)
 
 
-def _size(model: Model) -> int:
-    return MODEL_OVERHEAD + 6 * len(model.spec_json) + 3 * len(model.numbers)
+def _size(tuning: Tuning) -> int:
+    return TUNING_OVERHEAD + 7 * len(tuning.stored) + 4 * tuning.model.numbers.nbytes

@@ -3,51 +3,61 @@
 import asyncio
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import structlog
 
 from prokf.engine import metrics
 from prokf.errors import Busy, Invalid
-from prokf.kernels.loop import Kernel
+from prokf.kernels.loop import Builder, Kernel
 from prokf.kernels.shape import Shape
+from prokf.kernels.smoother import compile_smoother
 from prokf.limits import Limits
+from prokf.tracks.advance import Kernels
 
-Builder = Callable[[Shape], Kernel]
 Key = tuple[Builder, Shape]
 
 log = structlog.get_logger()
 
 
 class Compiler:
-    def __init__(self, limits: Limits) -> None:
-        self._limits = limits
+    def __init__(self, limits: Limits, builder: Builder) -> None:
+        """`builder` compiles steps, for the device that was chosen."""
+        self._limits, self._builder = limits, builder
+        self.ready = Kernels(partial(self._ready, builder), partial(self._ready, compile_smoother))
+        """They raise KeyError for a kernel that is not compiled."""
         self._kernels: OrderedDict[Key, Kernel] = OrderedDict()
         self._compiling: dict[Key, asyncio.Future[Kernel]] = {}
         self._started: deque[float] = deque()
         self._threads = ThreadPoolExecutor(2, "compile")
 
-    def ready(self, builder: Builder, shape: Shape) -> Kernel | None:
-        kernel = self._kernels.get((builder, shape))
-        if kernel is not None:
-            self._kernels.move_to_end((builder, shape))
-        return kernel
+    def _ready(self, builder: Builder, shape: Shape) -> Kernel:
+        self._kernels.move_to_end((builder, shape))
+        return self._kernels[builder, shape]
+
+    def has_step(self, shape: Shape) -> bool:
+        return (self._builder, shape) in self._kernels
+
+    async def step(self, shape: Shape, is_free: bool = False) -> Kernel:
+        return await self.get(self._builder, shape, is_free)
+
+    async def smoother(self, shape: Shape) -> Kernel:
+        return await self.get(compile_smoother, shape)
 
     async def get(self, builder: Builder, shape: Shape, is_free: bool = False) -> Kernel:
-        if kernel := self.ready(builder, shape):
-            return kernel
-        key = builder, shape
+        if (key := (builder, shape)) in self._kernels:
+            return self._ready(builder, shape)
         if key not in self._compiling:
             if not is_free:
-                self.spend()
+                self._spend()
             loop = asyncio.get_running_loop()
             self._compiling[key] = loop.run_in_executor(self._threads, _build, builder, shape)
             self._compiling[key].add_done_callback(lambda done: self._keep(key, done))
         return await asyncio.shield(self._compiling[key])
 
-    def spend(self) -> None:
+    def _spend(self) -> None:
         """Count one compile against the limit, or refuse it."""
         now, limit = time.monotonic(), self._limits.compiles_per_minute
         while self._started and self._started[0] < now - 60:

@@ -3,46 +3,56 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 
 import structlog
 
 from prokf import record
-from prokf.engine.batcher import Batcher
-from prokf.engine.cache import SessionCache
-from prokf.engine.compiler import Builder, Compiler
-from prokf.engine.jobs import Job, Order
-from prokf.engine.subscription import Change, Subscription
+from prokf.engine.batcher import Batcher, commit_of
+from prokf.engine.cache import TrackCache
+from prokf.engine.compiler import Compiler
+from prokf.engine.queries import Queries
+from prokf.engine.queue import Caller
+from prokf.engine.subscription import Change, Interest, Subscription
+from prokf.engine.threads import Threads
 from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable, Unreadable
 from prokf.fitting import fit_request
-from prokf.kernels.loop import compile_step
-from prokf.kernels.model import Model, build_model
-from prokf.kernels.smoother import compile_smoother
+from prokf.kernels.loop import Builder, compile_step
+from prokf.kernels.model import build_model, stored_model
 from prokf.limits import Limits
+from prokf.record import Kind
 from prokf.store.feed import Feed
 from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
-from prokf.tracks import export as transfer
-from prokf.tracks import health, queries
-from prokf.tracks.draft import Draft
-from prokf.tracks.estimates import Estimate, describe
+from prokf.tracks import formats, health
+from prokf.tracks.description import description
+from prokf.tracks.estimates import describe
+from prokf.tracks.export import export_session, import_session
+from prokf.tracks.jobs import Job, refusal_of
+from prokf.tracks.track import Addition, Track
+from prokf.tracks.tuning import Tuning
 
 SWEEP_SECONDS = 1.0
 SWEEP_SIZE = 200
 FITS_WAITING = 4
+LAST_STEPS_SECONDS = 2.0
+"""For steps that nobody waits for any more, once the worker is told to stop."""
 
 log = structlog.get_logger()
 
 
 class Engine:
     def __init__(self, redis_url: str, limits: Limits, builder: Builder = compile_step) -> None:
-        self.limits, self._builder = limits, builder
-        self.store = Store(redis_url, limits.sessions)
-        self.compiler = Compiler(limits)
-        self._cache = SessionCache(limits.cache_bytes)
-        self._batcher = Batcher(self.store, self._cache, self.compiler, builder, limits)
+        self.limits, self.store = limits, Store(redis_url, limits.sessions)
+        self._compiler, self._cache = Compiler(limits, builder), TrackCache(limits)
+        self._for_steps = Threads(self._compiler, limits.work_seconds)
+        self._for_fits = Threads(self._compiler)  # a fit has a deadline of its own
+        self._batcher = Batcher(self.store, self._cache, self._compiler, self._for_steps, limits)
+        for_queries = Threads(self._compiler, limits.work_seconds)
+        self.queries = Queries(self.store, self._cache, for_queries, limits)
         self._feed = Feed(self.store.backend, self.store.channel, Change)
         self._subscribers = self._fits_waiting = 0
-        self._fitting = asyncio.Lock()
+        self._fitting, self.importing = asyncio.Lock(), asyncio.Lock()
         self._is_warm = False
 
     @asynccontextmanager
@@ -54,14 +64,17 @@ class Engine:
             for chore in chores:
                 chore.cancel()
             await asyncio.gather(*chores, return_exceptions=True)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._batcher.drain(), LAST_STEPS_SECONDS)
+            self._for_steps.stop()
             await self._batcher.drain()
             await self._feed.close()
             await self.store.backend.close()
-            self.compiler.close()
+            self._compiler.close()
 
     async def _warm_up(self, specs: Sequence[Any]) -> None:
         for spec in specs:
-            await self.compiler.get(self._builder, build_model(spec, None).shape, is_free=True)
+            await self._compiler.step(stored_model(spec).shape, is_free=True)
         self._is_warm = True
         log.info("warm", models=len(specs))
 
@@ -79,26 +92,31 @@ class Engine:
         if not self._is_warm:
             raise Unavailable("the kernels are still being compiled")
 
-    def model(self, spec: Any) -> Model:
+    def tuning(self, spec: Any) -> Tuning:
         return self._cache.share(build_model(spec, self.limits))
 
     async def create(self, session: str, spec: Any) -> tuple[bool, dict[str, Any]]:
         """Whether the session is new, and its description."""
-        model = self.model(spec)
+        tuning = self.tuning(spec)
         while True:
             with suppress(NotFound):
                 existing = await self.read(session)
-                if differing := _differences(existing["spec"], model.spec):
+                if differing := _differences(existing["spec"], tuning.model.spec):
                     raise Conflict(
                         f"session {session!r} exists with another spec, differing in {differing}"
                     )
                 return False, existing
-            await self.compiler.get(self._builder, model.shape)
-            draft = Draft(model, None, self.limits)
-            commit, (last,) = draft.commit(session)
-            if await self._commit_new(commit):
-                self._cache.put(session, model, last)
-                return True, _description(session, model, [draft.head])
+            await self._compiler.step(tuning.model.shape)
+            track = Track.new(tuning)
+            if await self._commit_new(commit_of(session, track, Addition(track, [], []), False)):
+                self._cache.put(session, Track.read(tuning, track.head))
+                return True, description(session, tuning.model, [track.head])
+
+    async def retune(self, session: str, patch: Any) -> dict[str, Any]:
+        await self.apply([job := Job(session, Kind.RETUNE, [patch])])
+        if isinstance(job.result, Refusal):
+            raise refusal_of(job.result, is_list=False)
+        return await self.read(session)
 
     async def _commit_new(self, commit: Commit) -> bool:
         (outcome,) = await self.store.commit([commit])
@@ -108,8 +126,12 @@ class Engine:
 
     async def read(self, session: str) -> dict[str, Any]:
         stored = await self.store.load_one(session, health.WINDOW)
-        model = self._cache.model(stored.spec)
-        return _description(session, model, record.decode_log(stored.entries))
+        model = self._cache.tuning(stored.spec).model
+        if len(model.sensors) > 1 and len(stored.entries) == health.WINDOW:
+            # A slow sensor's last readings may lie further back.
+            stored = await self.store.load_one(session, health.DEPTH)
+            model = self._cache.tuning(stored.spec).model
+        return description(session, model, stored.entries)
 
     async def list_page(
         self, prefix: str, after: str, limit: int, with_cov: bool
@@ -122,7 +144,7 @@ class Engine:
                 try:
                     if isinstance(stored, Refusal):
                         raise stored
-                    estimate = describe(session, stored.entries[0], with_cov)
+                    estimate = describe([session], formats.current(stored.entries), with_cov)[0]
                     listed.append({"session": session, "estimate": estimate})
                 except Unreadable as refusal:
                     listed.append({"session": session, "error": refusal.problem()})
@@ -135,44 +157,37 @@ class Engine:
         await self.store.delete(session)
 
     def submit(
-        self, jobs: Sequence[Job], on_done: Callable[[], None], template: Model | None = None
+        self, jobs: Sequence[Job], on_done: Callable[[], None], template: Tuning | None = None
     ) -> None:
         """Calls `on_done` once every job has its `result`."""
-        self._batcher.submit(jobs, Order(len(jobs), template, self.limits.change_bytes, on_done))
+        self._batcher.submit(jobs, Caller(on_done, template, with_cov=False))
 
-    async def apply(self, jobs: Sequence[Job], template: Model | None = None) -> None:
+    async def apply(
+        self, jobs: Sequence[Job], template: Tuning | None = None, with_cov: bool = False
+    ) -> None:
+        """`with_cov` says how large the reply will be."""
         if jobs:
             done = asyncio.get_running_loop().create_future()
-            order = Order(len(jobs), template, self.limits.change_bytes, lambda: _finish(done))
-            await self._batcher.run(jobs, order)
+            await self._batcher.run(jobs, Caller(lambda: _finish(done), template, with_cov))
             await done
-
-    async def forecast(
-        self, session: str, horizons: Sequence[float], u: list[float] | None, with_cov: bool
-    ) -> list[Estimate]:
-        stored = await self.store.load_one(session)
-        model, head = self._cache.model(stored.spec), record.decode(stored.entries[0])
-        kernel = await self.compiler.get(self._builder, model.shape)
-        arguments = session, model, kernel, head, horizons, u, with_cov, self.limits
-        return await asyncio.to_thread(queries.forecast, *arguments)
-
-    async def history(
-        self, session: str, after: int, limit: int, smooth: bool, with_cov: bool
-    ) -> dict[str, Any]:
-        stored = await self.store.load_one(session, EVERYTHING)
-        model = self._cache.model(stored.spec)
-        kernel = await self.compiler.get(self._builder, model.shape)
-        smoother = await self.compiler.get(compile_smoother, model.shape) if smooth else None
-        arguments = session, model, kernel, smoother, stored.entries, after, limit, with_cov
-        return await asyncio.to_thread(queries.history, *arguments)
 
     async def export(self, session: str) -> dict[str, Any]:
         stored = await self.store.load_one(session, EVERYTHING, ids=True)
-        model = self._cache.model(stored.spec)
-        return await asyncio.to_thread(transfer.export_session, session, model, stored)
+        tuning = self._cache.tuning(stored.spec)
+        return await asyncio.to_thread(export_session, session, tuning, stored.entries, stored.ids)
 
     async def restore(self, session: str, document: Any) -> dict[str, Any]:
-        commit = await asyncio.to_thread(transfer.import_session, session, document, self.limits)
+        imported = await asyncio.to_thread(import_session, document, self.limits)
+        commit = Commit(
+            session=session,
+            expected=b"",
+            entries=b"".join(imported.entries),
+            ids=imported.ids,
+            check_ids=False,
+            keep=imported.kept,
+            ttl=imported.tuning.model.ttl,
+            spec=imported.tuning.stored,
+        )
         if not await self._commit_new(commit):
             raise Conflict(f"session {session!r} exists; delete it to import over it")
         return await self.read(session)
@@ -185,26 +200,28 @@ class Engine:
         try:
             async with self._fitting:
                 fit = await asyncio.to_thread(fit_request, request, self.limits)
-                kernel = await self.compiler.get(compile_step, fit.shape)
-                return (await asyncio.to_thread(fit.run, kernel))._asdict()
+                kernel = await self._compiler.get(compile_step, fit.shape)
+                fitted = await self._for_fits.run(
+                    lambda k: fit.run(partial(kernel, checkpoint=k.checkpoint))
+                )
+                return fitted._asdict()
         finally:
             self._fits_waiting -= 1
 
     @asynccontextmanager
-    async def subscribe(
-        self, session: str | None, prefix: str, after: int | None, with_cov: bool
-    ) -> AsyncIterator[Subscription]:
+    async def subscribe(self, interest: Interest, after: int | None) -> AsyncIterator[Subscription]:
         """With no `after`, the subscriber hears what is committed from now on."""
         if self._subscribers >= self.limits.subscribers:
             raise Busy(f"this worker has its limit of {self.limits.subscribers} subscribers")
-        room = self.limits.subscriber_bytes
-        subscription = Subscription(self.store, session, prefix, with_cov, room)
+        session = interest.session
+        subscription = Subscription(self.store, interest, self.limits.subscriber_bytes)
         self._subscribers += 1
         try:
             async with self._feed.listening(session, subscription):
                 if session is not None:
-                    head = record.decode((await self.store.load_one(session)).entries[0])
-                    subscription.resume(session, head.seq if after is None else after, head)
+                    (head,) = (await self.store.load_one(session)).entries
+                    record.check(head)
+                    subscription.resume(session, after, head)
                 yield subscription
         finally:
             self._subscribers -= 1
@@ -213,16 +230,6 @@ class Engine:
 def _finish(done: "asyncio.Future[None]") -> None:
     if not done.cancelled():
         done.set_result(None)
-
-
-def _description(session: str, model: Model, log: list[record.Entry]) -> dict[str, Any]:
-    return {
-        "session": session,
-        "spec": model.spec,
-        "states": model.state_names,
-        "estimate": describe(session, log[-1]),
-        "health": health.assess(log),
-    }
 
 
 def _differences(stored: dict[str, Any], given: dict[str, Any]) -> str:

@@ -5,76 +5,86 @@ The feed is only a shortcut. When it skips, breaks or outruns the subscriber, th
 
 import asyncio
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import orjson
 
 from prokf import record
 from prokf.errors import NotFound, Refusal, Unavailable, Unreadable
-from prokf.record import Entry
 from prokf.store.sessions import EVERYTHING, Store, Stored
+from prokf.tracks import formats
 from prokf.tracks.estimates import describe
 
 RETRY_SECONDS = 0.25
 CHANGE_OVERHEAD = 200
 SESSIONS_PER_READ = 100
+ENTRIES_AT_ONCE = 500
+NOTABLE = record.SURPRISING | record.RESTARTED
+
+
+class Interest(NamedTuple):
+    """`session`, or if that is None every session whose id starts with `prefix`."""
+
+    session: str | None
+    prefix: str
+    with_cov: bool
+    only_notable: bool = False
 
 
 class Change:
     """One commit, shared by the subscribers of a worker."""
 
-    __slots__ = ("_brief", "_full", "entries", "session")
+    __slots__ = ("entries", "messages", "session", "size")
 
-    def __init__(self, session: str, entries: bytes) -> None:
-        self.session, self.entries = session, entries
-        self._full: list[str] | None = None
-        self._brief: list[str] | None = None
-
-    def messages(self, with_cov: bool) -> list[str]:
-        """One for each entry."""
-        texts = self._full if with_cov else self._brief
-        if texts is None:
-            texts = _render(self.session, record.split(self.entries), with_cov)
-            if with_cov:
-                self._full = texts
-            else:
-                self._brief = texts
-        return texts
+    def __init__(self, session: str, joined: bytes) -> None:
+        """No entries means that the session is gone, and None that they cannot be read."""
+        self.session, self.size = session, len(joined) + CHANGE_OVERHEAD
+        self.entries: list[bytes] | None
+        try:
+            self.entries = formats.current(record.split(joined))
+        except Unreadable:
+            self.entries = None
+        self.messages: list[Sequence[str] | None] = [None, None]
+        """One for each entry, without and with the covariance, once someone has needed them."""
 
 
 def _text(message: object) -> str:
     return orjson.dumps(message).decode()
 
 
-def _render(session: str, entries: Iterable[bytes | Entry], with_cov: bool) -> list[str]:
-    texts = []
-    for entry in entries:
-        texts.append(orjson.dumps(describe(session, entry, with_cov)).decode())
+async def _render(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> list[str]:
+    texts: list[str] = []
+    for first in range(0, len(raws), ENTRIES_AT_ONCE):
+        if first:
+            await asyncio.sleep(0)
+        part = slice(first, first + ENTRIES_AT_ONCE)
+        texts += map(
+            bytes.decode, map(orjson.dumps, describe(sessions[part], raws[part], with_cov))
+        )
     return texts
 
 
 class Subscription:
-    def __init__(
-        self, store: Store, session: str | None, prefix: str, with_cov: bool, max_bytes: int
-    ) -> None:
-        """Follows `session`, or if that is None every session whose id starts with `prefix`."""
-        self.session, self.prefix, self.with_cov = session, prefix, with_cov
+    def __init__(self, store: Store, interest: Interest, max_bytes: int) -> None:
+        self.session, self.prefix, self.with_cov, self._only_notable = interest
         self._store, self._room = store, max_bytes
-        self._seen: dict[str, tuple[bytes | None, int]] = {}
+        self._seen: dict[str, tuple[int | None, int]] = {}
         """Each session's token, where known, and the last seq passed on."""
         self._changes: deque[Change] = deque()
         self._behind: dict[str, None] = {}
-        self._first_dropped: dict[str, tuple[bytes, int]] = {}
+        self._first_dropped: dict[str, tuple[int, int]] = {}
         """Where a session began for this subscriber, if it was too far behind to be told."""
         self._notices: list[str] = []
         self._has_news = asyncio.Event()
         self.is_over = False
 
-    def resume(self, session: str, seq: int, head: Entry | None = None) -> None:
-        """Continue behind `seq`. `head` is the session's last entry, if that has just been read."""
-        self._seen[session] = head.token if head else None, seq
-        if head is None or head.seq != seq:
+    def resume(self, session: str, after: int | None, head: bytes | None = None) -> None:
+        """Continue behind `after`, or behind `head`: the last entry, if that has just been read."""
+        latest, token = record.version_of(head) if head else (None, None)
+        self._seen[session] = token, (latest or 0) if after is None else after
+        if self._seen[session][1] != latest:
             self._behind[session] = None
             self._has_news.set()
 
@@ -97,13 +107,13 @@ class Subscription:
             changes = [change for change in changes if change.session.startswith(self.prefix)]
         for change in changes:
             if self._room > 0:
-                self._room -= len(change.entries) + CHANGE_OVERHEAD
+                self._room -= change.size
                 self._changes.append(change)
                 continue
             session = change.session
             self._behind[session] = None
             if session not in self._seen and change.entries:
-                self._first_dropped.setdefault(session, record.version_of(change.entries))
+                self._first_dropped.setdefault(session, record.version_of(change.entries[0]))
         if changes:
             self._has_news.set()
 
@@ -117,40 +127,54 @@ class Subscription:
         """Waits until there is something to send."""
         while True:
             messages, self._notices = self._notices, []
-            while self._changes and len(messages) < 256 and not self.is_over:
-                change = self._changes.popleft()
-                self._room += len(change.entries) + CHANGE_OVERHEAD
-                messages += self._pass_on(change)
+            if self._changes:
+                messages += await self._pass_on_some()
             if not messages and not self._changes and self._behind:
                 messages = await self._catch_up()
             if messages:
                 return messages
-            if not (self._changes or self._behind or self._notices):
+            if self._changes or self._behind or self._notices:
+                await asyncio.sleep(0)
+            else:
                 self._has_news.clear()
                 await self._has_news.wait()
 
-    def _pass_on(self, change: Change) -> list[str]:
-        session = change.session
-        if not change.entries:
-            return self._gone(session)
-        try:
-            texts = change.messages(self.with_cov)
-        except Unreadable:
-            self._behind[session] = None
-            return []
-        own_token, first = record.version_of(change.entries)
-        token, seq = self._seen.get(session) or self._meet(session, own_token, first)
-        if token != own_token or first > seq + 1:
-            self._behind[session] = None
-            return []
-        if first <= seq:
-            texts = texts[seq + 1 - first :]
-        self._seen[session] = token, seq + len(texts)
-        return texts
+    async def _pass_on_some(self) -> list[str]:
+        changes = [self._changes.popleft() for _ in range(min(len(self._changes), ENTRIES_AT_ONCE))]
+        with_cov, messages, first = self.with_cov, list[str](), 0
+        new = [(c, c.entries) for c in changes if c.entries and c.messages[with_cov] is None]
+        sessions = [change.session for change, raws in new for _ in raws]
+        texts = await _render(sessions, [raw for _, raws in new for raw in raws], with_cov)
+        for change, raws in new:
+            change.messages[with_cov] = texts[first : (first := first + len(raws))]
+        for change in changes:
+            self._room += change.size
+            if not self.is_over:
+                messages += self._pass_on(change)
+        return messages
 
-    def _meet(self, session: str, token: bytes, first: int) -> tuple[bytes, int]:
+    def _pass_on(self, change: Change) -> Sequence[str]:
+        session, raws, texts = change.session, change.entries, change.messages[self.with_cov]
+        if raws == []:
+            return self._gone(session)
+        if raws and texts:
+            first, own_token = record.version_of(raws[0])
+            token, seq = self._seen.get(session) or self._meet(session, own_token, first)
+            if token == own_token and first <= seq + 1:
+                if first <= seq:
+                    raws, texts = raws[seq + 1 - first :], texts[seq + 1 - first :]
+                self._seen[session] = token, seq + len(raws)
+                return self._wanted(raws, texts) if self._only_notable else texts
+        self._behind[session] = None
+        return []
+
+    def _wanted(self, raws: Sequence[bytes], texts: Sequence[str]) -> list[str]:
+        pairs = zip(map(record.flags_of, raws), texts, strict=True)
+        return [text for flags, text in pairs if flags & NOTABLE or not self._only_notable]
+
+    def _meet(self, session: str, token: int, first: int) -> tuple[int, int]:
         """Start following a session, from its first change that was heard or dropped."""
-        _, dropped = self._first_dropped.pop(session, (b"", first))
+        dropped, _ = self._first_dropped.pop(session, (first, 0))
         self._seen[session] = position = token, max(min(first, dropped) - 1, 0)
         return position
 
@@ -164,7 +188,7 @@ class Subscription:
         for session in sessions:
             del self._behind[session]
             if dropped := self._first_dropped.pop(session, None):
-                self._seen.setdefault(session, (dropped[0], max(dropped[1] - 1, 0)))
+                self._seen.setdefault(session, (dropped[1], max(dropped[0] - 1, 0)))
         messages: list[str] = []
         try:
             heads = await self._store.load(sessions)
@@ -180,23 +204,32 @@ class Subscription:
         try:
             if isinstance(stored, Refusal):
                 raise stored
-            log = record.decode_log(stored.entries)
+            raws = formats.current(stored.entries)
+            latest, own_token = record.version_of(raws[-1])
             token, seq = self._seen.get(session) or (None, 0)
-            is_reborn = token not in (None, log[-1].token)
+            is_reborn = token not in (None, own_token)
             if is_reborn and self.session is not None:
                 return self._gone(session)
             seq = 0 if is_reborn else seq
-            if log[-1].seq > seq + 1:
-                depth = min(log[-1].seq - seq + 64, EVERYTHING)
-                log = record.decode_log((await self._store.load_one(session, depth)).entries)
+            if latest > seq + 1:
+                stored = await self._store.load_one(session, min(latest - seq + 64, EVERYTHING))
+                raws = formats.current(stored.entries)
+                formats.check_sequence(raws)
         except NotFound:
             return self._gone(session) if session in self._seen else []
         except Unreadable as refusal:
             return [_text({"session": session, "error": refusal.problem()})]
 
-        messages, head = self._gone(session) if is_reborn else [], log[-1]
-        self._seen[session] = head.token, head.seq
-        if log[0].seq <= seq + 1 and seq <= head.seq:
-            return messages + _render(session, log[seq + 1 - log[0].seq :], self.with_cov)
-        gap = {"session": session, "after": seq, "resumes_at": head.seq}
-        return [*messages, _text({"gap": gap}), *_render(session, [head], self.with_cov)]
+        messages = self._gone(session) if is_reborn else []
+        (oldest, _), (latest, token) = map(record.version_of, (raws[0], raws[-1]))
+        self._seen[session] = token, latest
+        if oldest <= seq + 1 and seq <= latest:
+            raws = raws[seq + 1 - oldest :]
+        else:
+            raws = raws[-1:]
+            messages.append(
+                _text({"gap": {"session": session, "after": seq, "resumes_at": latest}})
+            )
+        return messages + self._wanted(
+            raws, await _render([session] * len(raws), raws, self.with_cov)
+        )

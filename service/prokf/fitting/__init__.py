@@ -9,13 +9,13 @@ from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.fitting.search import Fit, FitResult
 from prokf.fitting.tracks import excerpts
 from prokf.kernels.loop import compile_step
-from prokf.kernels.model import build_model
+from prokf.kernels.model import Model, build_model
 from prokf.limits import Limits
-from prokf.record import Kind, Operation
+from prokf.record import Kind
 from prokf.spec.base import validate
 from prokf.spec.requests import FIT
-from prokf.tracks.offline import kernel_for, operations_of
-from prokf.tracks.operations import prepare
+from prokf.tracks.offline import kernel_for
+from prokf.tracks.operations import Operation, prepare
 
 __all__ = ["FitResult", "fit_request", "fit_tracks"]
 
@@ -26,11 +26,22 @@ def fit_tracks(
     """Each track is sorted times and readings of the spec's first sensor, NaN where missing."""
     model = build_model(spec)
     parts = [
-        operations_of(model, model.origin, tracks[track][0][rows], tracks[track][1][rows])
+        _operations(model, tracks[track][0][rows], tracks[track][1][rows])
         for track, rows in excerpts(model, [len(times) for times, _ in tracks])
     ]
     fit = Fit(model, parts, robust)
     return fit.run(kernel_for(compile_step, fit.shape))
+
+
+def _operations(model: Model, times: np.ndarray, values: np.ndarray) -> list[Operation]:
+    name, operations = next(iter(model.spec["sensors"])), []
+    for t, y in zip(times.tolist(), values.tolist(), strict=True):
+        if t < model.origin_t:
+            raise Invalid(f"t: got {t}, which is before the track's start at {model.origin_t}")
+        body = {"y": [None if value != value else value for value in y], "sensor": name}
+        operations.append(prepare(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude))
+        operations[-1].t = t
+    return operations
 
 
 def fit_request(body: Any, limits: Limits) -> Fit:
@@ -48,9 +59,9 @@ def fit_request(body: Any, limits: Limits) -> Fit:
             if observation.get("t") is None:
                 if model.layout.timed:
                     raise Invalid("t: this key is required in a recording")
-                observation["t"] = max(model.origin.t, 0) + item
-            operation = prepare(model, Kind.OBSERVE, observation, model.origin.t, limits.magnitude)
-            if operation.t < model.origin.t:
+                observation["t"] = (max(model.origin_t, 0) + item) * model.ticks_per_second
+            operation = prepare(model, Kind.OBSERVE, observation, model.origin_t, limits.magnitude)
+            if operation.t < model.origin_t:
                 raise Invalid(f"t: got {operation.t}, expected initial.t or later")
         except Refusal as refusal:
             raise refusal.within(f"item {item}") from None

@@ -33,7 +33,7 @@ def knobs_of(model: Model, recording: Recording) -> list[Knob]:
     for name, (sensor, _, noise) in zip(model.sensor_names, model.sensors, strict=True):
         if name not in recording.values:
             continue
-        is_place, values = model.row_parts[name].reads_place, recording.values[name]
+        is_place, values = model.slots[name].reads_place, recording.values[name]
         floor = _rounding_variance(values[:, :1] * METRES_PER_DEGREE if is_place else values)
         parts, balance = 1, 0.0
         if "noise" not in model.spec["sensors"][name] and not is_place:

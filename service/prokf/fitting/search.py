@@ -17,8 +17,8 @@ from prokf.fitting.knobs import knobs_of, turned
 from prokf.fitting.tracks import Recording, Scores
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
-from prokf.record import Operation
 from prokf.spec.session import Spec
+from prokf.tracks.operations import Operation
 
 OUTLIER_SHARE = 0.02
 MAX_SECONDS = 30.0

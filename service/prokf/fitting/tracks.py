@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from prokf.errors import Invalid
-from prokf.kernels import step
 from prokf.kernels.loop import Kernel
-from prokf.kernels.model import Model
-from prokf.record import Operation, Point
-from prokf.tracks.stepping import all_missing, make_row, start
+from prokf.kernels.model import Model, Start
+from prokf.kernels.rows import NOT_FINITE
+from prokf.tracks.operations import Operation, rows_of
+from prokf.tracks.starting import MOST_WAITING, reading_of
 
 MAX_READINGS = 8000
 MAX_TRACKS = 100
@@ -32,7 +33,7 @@ def excerpts(model: Model, lengths: Sequence[int]) -> list[tuple[int, slice]]:
         share = min(length, budget // (len(chosen) - done))
         budget -= share
         # Only a track's first stretch could start from `initial`.
-        blocks = BLOCKS if length > share >= 100 * BLOCKS and not model.origin.started else 1
+        blocks = BLOCKS if length > share >= 100 * BLOCKS and not model.is_given else 1
         for block in range(blocks):
             first = block * length // blocks
             parts.append((track, slice(first, first + share // blocks)))
@@ -47,27 +48,27 @@ class Scores(NamedTuple):
 
 class Recording:
     def __init__(self, model: Model, tracks: Sequence[Sequence[Operation]]) -> None:
-        self._starts: list[tuple[int, Operation | None]] = []
+        self._starts: list[tuple[int, np.ndarray]] = []
+        """Each track's first row, and the rows of the readings that start it."""
         self.operations: list[Operation] = []
-        rows: list[bytes] = []
-        counted, gaps = [], []
+        parts, counted = [], []
         # Until the wide part of a start has been observed, scores only measure how wide it was.
-        settling = (
-            0 if model.origin.started else (model.layout.size - 1) // model.shape.reading_size
-        )
+        settling = 0 if model.is_given else (model.layout.size - 1) // model.shape.reading_size
         for track in tracks:
-            point, first, rest = _begin(model, track)
-            if rest:
-                self._starts.append((len(rows), first))
-            since, readings = point.t, 0
-            for index, operation in enumerate(rest):
-                rows.append(make_row(model, point.state, operation, since, chained=index > 0))
-                is_reading = bool(operation.y) and not all_missing(operation.y)
-                readings += is_reading
-                counted.append(is_reading and readings > settling)
-                gaps.append(operation.t - since)
-                since = operation.t
-            self.operations += rest
+            read = [_screened(model, operation) for operation in track]
+            rows = rows_of([model] * len(read), read) if read else model.blank_rows(0)
+            heard, first = _begin(model, rows)
+            if first >= len(rows):
+                continue
+            self._starts.append((len(self.operations), heard))
+            rows["chained"][first] = 0
+            rows["since"] = np.append(model.origin_t, rows["t"][:-1])
+            if len(heard) and heard["t"][0] == rows["t"][first]:
+                rows["since"][first] = heard["t"][0]
+            parts.append(rows[first:])
+            self.operations += read[first:]
+            is_reading = np.isfinite(rows["y"][first:]).any(1)
+            counted += (is_reading & (is_reading.cumsum() > settling)).tolist()
         self._counted = np.array(counted, bool)
         self.readings = int(self._counted.sum())
         if self.readings < FEWEST_READINGS:
@@ -75,57 +76,58 @@ class Recording:
                 f"observations: got {self.readings} usable readings beyond those that start a "
                 f"track, expected at least {FEWEST_READINGS} to fit noise to"
             )
-        self._rows = np.frombuffer(bytearray().join(rows)).reshape(len(rows), -1)
-        positive = [gap for gap in gaps if 0 < gap < np.inf]
-        self.interval = float(np.median(positive)) if positive else 1.0
+        self._rows = np.concatenate(parts)
+        gaps = self._rows["t"] - self._rows["since"]
+        positive = gaps[(gaps > 0) & (gaps < np.inf)]
+        self.interval = float(np.median(positive)) if len(positive) else 1.0
 
-        self.values: dict[str, np.ndarray] = {}
+        by_sensor: dict[str, list[Sequence[float]]] = {}
+        for operation in self.operations:
+            if operation.y and operation.noise is None:
+                by_sensor.setdefault(operation.sensor, []).append(operation.y)
+        self.values = {name: np.array(values) for name, values in by_sensor.items()}
         """The readings of each sensor that has any without noise of their own."""
-        self._with_spec_noise: dict[str, list[int]] = {}
-        for index, operation in enumerate(self.operations):
-            if operation.y and not operation.noise:
-                self._with_spec_noise.setdefault(operation.sensor, []).append(index)
-        for name, indices in self._with_spec_noise.items():
-            self.values[name] = np.array([np.frombuffer(self.operations[k].y) for k in indices])
-        self._components = np.array(
-            [np.isfinite(np.frombuffer(o.y)).sum() for o in self.operations]
-        )
+        self._components = np.isfinite(self._rows["y"]).sum(1)
         if not any(map(_varies, tracks)):
             raise Invalid("observations: the readings never change, so there is no noise to fit")
 
     def score(self, model: Model, kernel: Kernel) -> Scores | None:
         """`model` differs from the first only in its numbers. None if it cannot be run."""
-        shape, rows = model.shape, self._rows
-        numbers_end = shape.state_size + shape.number_size
-        rows[:, shape.state_size : numbers_end] = np.frombuffer(model.numbers)
-        noise_at = numbers_end + step.HEADER_SIZE + shape.reading_size
-        for name, indices in self._with_spec_noise.items():
-            noise = np.frombuffer(model.row_parts[name].noise)
-            rows[indices, noise_at : noise_at + len(noise)] = noise
-        for index, first in self._starts:
-            point = start(model, model.origin, first, 0) if first else model.origin
-            rows[index, : shape.state_size] = np.frombuffer(point.state)
+        rows = self._rows
+        rows["numbers"] = model.numbers
+        for index, heard in self._starts:
+            start = _first_state(model, heard) if len(heard) else None
+            if len(heard) and start is None:
+                return None
+            rows["state"][index] = start.state if start else model.origin
         outputs = kernel(rows)
-        if (outputs[:, -1] == step.NOT_FINITE).any():
+        if (outputs["flags"] >= NOT_FINITE).any():
             return None
-        nis, log_likelihood = outputs[self._counted, shape.state_size : shape.state_size + 2].T
-        return Scores(nis, log_likelihood, self._components[self._counted])
+        points = outputs["point"][self._counted]
+        return Scores(points["nis"], points["log_likelihood"], self._components[self._counted])
 
 
-def _begin(
-    model: Model, track: Sequence[Operation]
-) -> tuple[Point, Operation | None, Sequence[Operation]]:
-    """A track's first state, the reading that gave it, and the operations that follow."""
-    if model.origin.started:
-        return model.origin, None, track
-    for index, operation in enumerate(track):
-        try:
-            point = start(model, model.origin, operation, index)
-        except Invalid:
-            continue
-        if point.started:
-            return point, operation, track[index + 1 :]
-    return model.origin, None, ()
+def _screened(model: Model, operation: Operation) -> Operation:
+    index = model.slots[operation.sensor].number - 1
+    if not model.limits[index]:
+        return operation
+    return replace(operation, y=model.screened(index, np.array(operation.y)).tolist())
+
+
+def _first_state(model: Model, heard: np.ndarray) -> Start | None:
+    return model.first_state([reading_of(model, heard[k : k + 1]) for k in range(len(heard))])
+
+
+def _begin(model: Model, rows: np.ndarray) -> tuple[np.ndarray, int]:
+    """The rows that give a track its first state, and the first row to run from that state."""
+    if model.is_given:
+        return rows[:0], 0
+    read = np.flatnonzero(np.isfinite(rows["y"]).any(1))
+    for count in range(1, len(read) + 1):
+        heard = read[max(count - MOST_WAITING, 0) : count]
+        if start := _first_state(model, rows[heard]):
+            return (rows[heard], heard[0]) if start.replay else (rows[heard[-1:]], heard[-1] + 1)
+    return rows[:0], len(rows)
 
 
 def _varies(track: Sequence[Operation]) -> bool:
@@ -133,5 +135,5 @@ def _varies(track: Sequence[Operation]) -> bool:
     return any(
         value == value and first.setdefault((operation.sensor, index), value) != value
         for operation in track
-        for index, value in enumerate(memoryview(operation.y).cast("d"))
+        for index, value in enumerate(operation.y)
     )

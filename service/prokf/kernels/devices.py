@@ -13,8 +13,6 @@ from prokf.kernels.float32 import compile_float32
 from prokf.kernels.loop import Builder, compile_step
 from prokf.kernels.model import build_model
 from prokf.record import Kind
-from prokf.tracks.operations import prepare
-from prokf.tracks.stepping import advance, run_alone
 
 PLATFORMS = {"metal": "METAL", "cpu-float32": "cpu"}
 """The devices that run in float32. `cpu-float32` shows what that precision does to your data."""
@@ -49,9 +47,10 @@ def _probe(device: str) -> None:
             "initial": {"mean": [3, 4], "cov": 0.5, "t": 0},
         }
     )
-    operation = prepare(model, Kind.OBSERVE, {"y": [3.0, 4.0], "t": 1.0}, 0, 10)
-    kernel = set_up(device, None)(model.shape)
-    state = np.frombuffer(run_alone(advance(model, model.origin, [operation]), kernel)[0].state)
+    row = model.blank_rows(1)
+    row["state"], row["kind"], row["t"] = model.origin, Kind.OBSERVE, 1
+    row["sensor"], row["y"] = 1, [3, 4]
+    state = set_up(device, None)(model.shape)(row)["point"]["state"][0]
     variance = (5**0.5 - 1) / 2
     if not np.allclose(state, [3, 4, variance, 0, variance], atol=1e-4):
         sys.exit(f"a known update came out as {state}")

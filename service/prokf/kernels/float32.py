@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from prokf.kernels import step
-from prokf.kernels.loop import Kernel, compile_step
+from prokf.kernels.loop import Checkpoint, Kernel, compile_step
+from prokf.kernels.rows import as_matrix, column
 from prokf.kernels.shape import Shape
 
 ROWS = 64
@@ -56,8 +57,8 @@ class Float32Step:
             (_batched(run, device, np.float32) if filters else on_cpu(run), filters)
             for run, filters in step.stages(shape)
         ]
-        self._carried, self._chained = shape.state_size, step.chained_column(shape)
-        self._step(np.zeros((1, step.row_size(shape))))
+        self._output, self._carried = shape.output, column(shape.row, "chained")
+        self._step(as_matrix(np.zeros(1, shape.row)))
 
     def _step(self, rows: np.ndarray) -> np.ndarray:
         work, geo = self._unpack(np.resize(rows, (ROWS, rows.shape[1])))
@@ -65,29 +66,27 @@ class Float32Step:
             if filters:
                 # The rest, such as a latitude, must not pass through float32.
                 done = run(work)
-                work = work._replace(state=done.state, info=done.info)
+                work = work._replace(state=done.state, info=done.info, flags=done.flags)
             else:
                 work, geo = run(work, geo)
         return np.asarray(self._pack(work, geo))[: len(rows)]
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, checkpoint: Checkpoint | None = None) -> np.ndarray:
         """Chained rows go in waves: every chain's first row, then every second row, and so on."""
-        rows = rows.copy()
+        rows = as_matrix(rows).copy()
         outputs: dict[int, np.ndarray] = {}
-        is_chained = np.append(rows[:, self._chained] != 0, False)
+        is_chained = np.r_[False, rows[1:, self._carried] != 0, False]
         wave = np.flatnonzero(~is_chained[:-1])
         while len(wave):
             for first in range(0, len(wave), ROWS):
+                if checkpoint is not None:
+                    checkpoint()
                 part = wave[first : first + ROWS]
                 outputs.update(zip(part, self._step(rows[part]), strict=True))
             wave = wave[is_chained[wave + 1]] + 1
             for index in wave:
                 rows[index, : self._carried] = outputs[index - 1][: self._carried]
-        return np.stack([outputs[index] for index in range(len(rows))])
-
-    def on_bytes(self, rows: list[bytes]) -> list[bytes]:
-        table = np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
-        return [output.tobytes() for output in self(table)]
+        return np.stack([outputs[index] for index in range(len(rows))]).view(self._output)[:, 0]
 
 
 def compile_float32(device: jax.Device, shape: Shape) -> Kernel:

@@ -1,9 +1,9 @@
 """A checked spec, in the form that steps use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,16 +12,15 @@ from pydantic import TypeAdapter
 
 from prokf.errors import Invalid, Refusal
 from prokf.filters.methods import METHODS, Method
+from prokf.kernels.rows import LARGEST_STORED, square
 from prokf.kernels.shape import AllNumbers, Shape
-from prokf.kernels.step import LARGEST_STORED, row_parts, row_size
 from prokf.limits import Limits
-from prokf.models import frames, sensors
+from prokf.models import frames, screening, sensors
 from prokf.models.base import LinearReading
-from prokf.models.custom import CustomMotion
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.motion import CoordinatedTurn, Kinematic
 from prokf.models.start import first_estimate, wide_variances
-from prokf.record import ADAPTS, ENTRY_OVERHEAD, GEO_SIZE, GEODETIC, NO_TIME, Point
+from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, entry_dtype
 from prokf.spec.base import (
     check_magnitude,
     check_place,
@@ -34,6 +33,10 @@ from prokf.spec.sensors import BuiltSensor
 from prokf.spec.session import Initial, Spec
 
 MAX_CALL_BYTES = 4 * 2**20
+USUAL_NOTES = 24
+SETTLED = 60
+"""How many readings a state that was given, not read, counts as."""
+TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 _SPEC = TypeAdapter(Spec)
 
@@ -52,10 +55,28 @@ def _shared(shape: Shape) -> Shape:
     return shape
 
 
+class Start(NamedTuple):
+    state: np.ndarray
+    replay: bool
+    """False if it is the estimate at the last reading; True if a prior at the first one's time."""
+
+
+class SensorSlot(NamedTuple):
+    """What checking a reading needs to know of its sensor."""
+
+    number: int
+    """Counted from 1, as in a row."""
+    size: int
+    reads_place: bool
+
+
 class Model:
-    def __init__(self, spec: Spec, stand_in: Method | None = None) -> None:
-        """`stand_in` is a method that no spec can name, to run in place of the spec's."""
-        geodetic = spec.frame == "wgs84"
+    def __init__(self, spec: Spec, stand_in: Method | None = None, released: bool = False) -> None:
+        """`stand_in` is a method that no spec can name, to run in place of the spec's.
+
+        `released` gives the behaviour that wrote format 1, with which its entries are replayed.
+        """
+        geodetic = self._geodetic = spec.frame == "wgs84"
         method, parameters = spec.resolve_method()
         with _inside("motion"):
             motion = spec.motion.build(geodetic)
@@ -68,88 +89,137 @@ class Model:
             )
         self.sensor_names = sorted(spec.sensors)
         self.sensors: list[BuiltSensor] = []
-        for name in self.sensor_names:
+        self.slots: dict[str, SensorSlot] = {}
+        self.limits = []
+        for number, name in enumerate(self.sensor_names, 1):
             with _inside(f"sensors.{name}"):
-                self.sensors.append(spec.sensors[name].build(motion, geodetic))
+                self.sensors.append(sensor := spec.sensors[name].build(motion, geodetic))
+                self.limits.append(spec.sensors[name].limits(sensor.model.size))
+            reads_place = geodetic and frames.reads_place(sensor.model)
+            self.slots[name] = SensorSlot(number, sensor.model.size, reads_place)
 
         self.spec = spec.model_dump(exclude_none=True)
         self.spec["method"] = {"type": method, **parameters} if parameters else method
         self.spec_json = orjson.dumps(self.spec)
         self.state_names = motion.state_names
+        self.calibration: Calibration = ()
         self.history, self.ttl = spec.history, spec.ttl
-        sensor_numbers = tuple(sensor.numbers for sensor in self.sensors)
-        method_numbers = dict(stand_in.defaults) if stand_in else parameters
-        leaves, tree = jax.tree.flatten(AllNumbers(method_numbers, motion.numbers, sensor_numbers))
-        self.numbers = b"".join(np.asarray(leaf, float).tobytes() for leaf in leaves)
+        self.ticks_per_second = TICKS_PER_SECOND[spec.time_unit or "s"]
+        self.max_speed: float | None = getattr(spec.motion, "max_speed", None)
+        numbers = AllNumbers(
+            method=dict(stand_in.defaults) if stand_in else parameters,
+            motion=motion.numbers,
+            sensors=tuple(sensor.numbers for sensor in self.sensors),
+            noises=tuple(sensor.noise for sensor in self.sensors),
+            limits=tuple(self.limits),
+            max_speed=self.max_speed or 0.0,
+        )
+        leaves, tree = jax.tree.flatten(numbers)
+        self.numbers = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float)
+        is_usual = method in ("pro", "auto") and spec.initial is None
+        reacquires = is_usual if spec.reacquire is None else spec.reacquire
+        places = tuple(map(self._places, range(len(self.sensors))))
         self.shape = _shared(
             Shape(
-                method,
-                (stand_in or METHODS[method]).build,
-                motion.model,
-                tuple(sensor.model for sensor in self.sensors),
-                tuple(len(sensor.noise) for sensor in self.sensors),
-                geodetic,
-                tree,
-                tuple(np.shape(leaf) for leaf in leaves),
+                method=method,
+                build_filter=(stand_in or METHODS[method]).build,
+                motion=motion.model,
+                sensors=tuple(sensor.model for sensor in self.sensors),
+                noise_sizes=tuple(len(sensor.noise) for sensor in self.sensors),
+                geodetic=geodetic,
+                reacquires=reacquires and any(places) and not released and stand_in is None,
+                places=places,
+                number_tree=tree,
+                number_shapes=tuple(np.shape(leaf) for leaf in leaves),
             )
         )
-        integrates = isinstance(motion.model, CustomMotion) and motion.model.is_derivative
-        self.is_slow = integrates or not self.shape.is_small
-        """Whether one step may take so long that it should leave the event loop."""
-        self.origin = self.starting_point(spec.initial)
-        self.state_bytes = len(self.origin.state)
-        self.traits = GEODETIC * geodetic | ADAPTS * self.shape.adapts
-        self.entry_bytes = ENTRY_OVERHEAD + 8 * (
-            self.shape.state_size + 2 * self.shape.reading_size + 2
-        )
+        if spec.reacquire and not any(places):
+            raise Invalid("reacquire: expected a sensor that can start a track from one reading")
+        self.is_given = spec.initial is not None
+        """Whether the spec gives the start. If not, `origin` stands in until readings do."""
+        self.origin_t, self.origin = self.starting_state(spec.initial)
+        self.entry_bytes = entry_dtype(self.shape.form).itemsize + USUAL_NOTES
         """The size of an ordinary stored change."""
-        self.rows_per_call = MAX_CALL_BYTES // (8 * row_size(self.shape)) + 1
-        self.row_parts = {
-            name: row_parts(self.shape, index, self.sensors[index].noise)
-            for index, name in enumerate(self.sensor_names)
-        }
-        self.row_parts[""] = row_parts(self.shape, None, np.zeros(0))
+        self.rows_per_call = MAX_CALL_BYTES // self.shape.row.itemsize + 1
+        row = np.zeros(1, self.shape.row)
+        row["numbers"], row["chained"], row["y"], row["at"] = self.numbers, 1, PADDING, np.nan
+        self.blank_row = row.tobytes()
 
-    def starting_point(self, initial: Initial | None) -> Point:
+    def blank_rows(self, count: int) -> np.ndarray:
+        return np.frombuffer(bytearray(self.blank_row) * count, self.shape.row)
+
+    def screened(self, index: int, y: np.ndarray) -> np.ndarray:
+        return screening.screened(self.limits[index], y, np)
+
+    def seconds(self, t: float | str) -> float:
+        return seconds(t) if isinstance(t, str) else t / self.ticks_per_second
+
+    def starting_state(self, initial: Initial | None) -> tuple[float, np.ndarray]:
         size = self.layout.size
         if initial is None:
-            if not any(self._can_start(index) for index in range(len(self.sensors))):
+            if not any(self._trial_reading(index) for index in range(len(self.sensors))):
                 raise Invalid("initial: this key is required, as no sensor can start a track alone")
             wide, nowhere = np.diag(wide_variances(self.layout)), GEO_SIZE * self.shape.geodetic
-            state = self.shape.fresh_state(np.zeros(size), wide, np.zeros(nowhere))
-            return Point(NO_TIME, False, state)
+            return NO_TIME, self.shape.fresh_state(np.zeros(size), wide, np.zeros(nowhere))
         with _inside("initial"):
             mean, cov = vector(initial.mean, size, "mean"), covariance(initial.cov, size, "cov")
-            t = NO_TIME if initial.t is None else seconds(initial.t)
+            t = NO_TIME if initial.t is None else self.seconds(initial.t)
             if self.shape.geodetic:
                 check_place(mean, "mean")
-        return Point(t, True, self._state(mean * self.shape.outside_chart, cov, mean[:2]))
+        state = self._state(mean * self.shape.outside_chart, cov, mean[:2])
+        return t, self.shape.with_support(state, readings=SETTLED)
 
-    def first_state(self, index: int, y: np.ndarray, noise: np.ndarray) -> bytes | None:
-        """The state that a track's first reading gives, or None if it cannot give one."""
-        sensor, numbers, _ = self.sensors[index]
-        place, level = None, np.arange(self.layout.axes) >= 2
+    def site(self, index: int, at: list[float]) -> np.ndarray:
+        """A reading's own `at`, checked, as the three numbers of a row."""
+        if not isinstance(self.sensors[index].model, sensors.Polar):
+            raise Invalid(f"at: sensor {self.sensor_names[index]!r} has no site")
+        site = vector(at, self.layout.axes, "at")
         if self.shape.geodetic:
+            check_place(site, "at")
+        return np.pad(site, (0, 3 - len(site)))
+
+    def first_state(self, readings: Sequence[Reading]) -> Start | None:
+        """What the readings of a track that has not started give, or None if that is nothing."""
+        last = readings[-1]
+        if not (found := self._linear_reading(last.sensor, last.y, square(last.noise))):
+            return None
+        reading, place = found
+        with np.errstate(all="ignore"):
+            mean, cov = first_estimate(self.layout, reading)
+        if not (np.abs([mean, *cov]) < LARGEST_STORED).all():
+            return None
+        return Start(self._state(mean, cov, place), replay=False)
+
+    def _linear_reading(
+        self, index: int, y: np.ndarray, noise: np.ndarray
+    ) -> tuple[LinearReading, Any] | None:
+        """What one reading says with no prior, and under wgs84 the place of its chart."""
+        sensor, numbers = self.sensors[index].model, self.sensors[index].numbers
+        place, level = None, np.arange(self.layout.axes) >= 2
+        if self._geodetic:
             if isinstance(sensor, sensors.Polar):
                 place, numbers = numbers["at"][:2], {"at": numbers["at"] * level}
             elif frames.reads_place(sensor) and not np.isnan(y[:2]).any():
                 place, y = y[:2], y * level
             else:
                 return None
-        reading: LinearReading | None = sensor.first_reading(numbers, y, noise)
-        if reading is None:
-            return None
-        with np.errstate(all="ignore"):
-            mean, cov = first_estimate(self.layout, reading)
-        return (
-            self._state(mean, cov, place) if (np.abs([mean, *cov]) < LARGEST_STORED).all() else None
-        )
+        reading = sensor.first_reading(numbers, y, noise)
+        return None if reading is None else (reading, place)
 
-    def _can_start(self, index: int) -> bool:
-        sensor, _, noise = self.sensors[index]
-        return self.first_state(index, np.ones(sensor.size), noise) is not None
+    def _trial_reading(self, index: int) -> LinearReading | None:
+        sensor = self.sensors[index]
+        found = self._linear_reading(index, np.ones(sensor.model.size), sensor.noise)
+        return found[0] if found else None
 
-    def _state(self, mean: np.ndarray, cov: np.ndarray, near: Any) -> bytes:
+    def _places(self, index: int) -> bool:
+        """A rival starts from one reading, so it must lose nothing that another sensor knows."""
+        if (reading := self._trial_reading(index)) is None:
+            return False
+        positions = reading.matrix[~np.isnan(reading.value), : self.layout.axes]
+        needed = 1 if len(self.sensors) == 1 else 2 if self._geodetic else self.layout.axes
+        return bool(np.linalg.matrix_rank(positions) >= needed)
+
+    def _state(self, mean: np.ndarray, cov: np.ndarray, near: Any) -> np.ndarray:
         """Under wgs84, `mean` is in the chart at `near`."""
         if not self.shape.geodetic:
             return self.shape.fresh_state(mean, cov, np.zeros(0))
@@ -162,11 +232,13 @@ class Model:
         return self.shape.fresh_state(mean * self.shape.outside_chart, cov, geo)
 
 
-def build_model(spec: Any, limits: Limits | None = Limits()) -> Model:  # noqa: B008 - frozen
-    """Check a spec. A stored one passes no `limits`, so that lowering them locks nothing out."""
+def stored_model(spec: Any, released: bool = False) -> Model:
+    """No limits apply to a stored spec, so that lowering them locks nothing out."""
+    return Model(validate(_SPEC, spec), released=released)
+
+
+def build_model(spec: Any, limits: Limits = Limits()) -> Model:  # noqa: B008 - frozen
     parsed = validate(_SPEC, spec)
-    if limits is None:
-        return Model(parsed)
     check_magnitude(spec, limits.magnitude, "")
     model = Model(parsed)
     if model.layout.size > limits.state_size:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import platformdirs
+from threadpoolctl import threadpool_limits
 
 CACHE_BYTES = 512 * 2**20
 
@@ -24,10 +25,13 @@ def user_cache_dir() -> Path:
     return Path(os.environ.get("PROKF_CACHE_DIR") or platformdirs.user_cache_dir("prokf"))
 
 
-def configure(cache_dir: Path | None, platforms: str = "cpu") -> None:
+def configure(cache_dir: Path | None, platforms: str = "cpu", *, limit_blas: bool = True) -> None:
     # Kernels are too small to gain from threads, and a pool of them can deadlock in LAPACK.
     os.environ.setdefault("PJRT_NPROC", "1")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if limit_blas and "OPENBLAS_NUM_THREADS" not in os.environ:
+        # The variable reaches only the copies of the library that have yet to load.
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        threadpool_limits(1, "blas")
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {WHOLE_LOOPS}".strip()

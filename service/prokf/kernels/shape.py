@@ -13,20 +13,29 @@ from jax import Array
 
 from prokf.filters import Filter, Gaussian
 from prokf.filters.linalg import SMALL
+from prokf.kernels import rows
+from prokf.kernels.gate import Support
 from prokf.models.base import Layout, MotionModel, Numbers, Sensor
-from prokf.record import GEO_SIZE, triangle_index
+from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, triangle_index
+
+SUPPORT_SIZE = len(Support._fields)
 
 
 class AllNumbers(NamedTuple):
     method: Numbers
     motion: Numbers
     sensors: tuple[Numbers, ...]
+    noises: tuple[Any, ...]
+    limits: tuple[Numbers, ...]
+    max_speed: Any
+    """0 for none."""
 
 
 class StoredState(NamedTuple):
     estimate: Gaussian
     geo: Array  # lat, lon, speed, course, and the lat, lon of the track's start; or empty
-    private: Any  # the method's own state, which for most methods is `estimate`
+    private: Any = None  # the method's own state, which for most methods is `estimate`
+    support: Any = ()  # for a track that reacquires
 
 
 def _split(flat: Array, sizes: list[int]) -> list[Array]:
@@ -51,6 +60,9 @@ class Shape:
     sensors: tuple[Sensor, ...]
     noise_sizes: tuple[int, ...]
     geodetic: bool
+    reacquires: bool
+    places: tuple[bool, ...]
+    """For each sensor, whether one reading says where the thing is, and so can start a rival."""
     number_tree: Any
     number_shapes: tuple[tuple[int, ...], ...]
 
@@ -70,16 +82,35 @@ class Shape:
         return max(sensor.size for sensor in self.sensors)
 
     @cached_property
-    def noise_size(self) -> int:
-        return max(self.noise_sizes) ** 2
-
-    @cached_property
     def number_size(self) -> int:
         return sum(map(math.prod, self.number_shapes))
 
     @cached_property
     def is_small(self) -> bool:
         return max(self.layout.size, self.reading_size, *self.noise_sizes) <= SMALL
+
+    @cached_property
+    def integrates(self) -> bool:
+        return getattr(self.motion, "is_derivative", False)
+
+    @cached_property
+    def is_slow(self) -> bool:
+        """Whether one step may take so long that it should leave the event loop."""
+        return self.integrates or not self.is_small
+
+    @cached_property
+    def form(self) -> Form:
+        traits = GEODETIC * self.geodetic | ADAPTS * self.adapts
+        return Form(self.layout.size, self.state_size, self.reading_size, traits)
+
+    @cached_property
+    def row(self) -> np.dtype:
+        noise = max(self.noise_sizes) ** 2
+        return rows.row_dtype(self.form, self.number_size, noise, self.layout.controls)
+
+    @cached_property
+    def output(self) -> np.dtype:
+        return rows.output_dtype(self.form)
 
     @cached_property
     def _plain_filter(self) -> Filter:
@@ -110,12 +141,21 @@ class Shape:
 
     @cached_property
     def state_size(self) -> int:
-        return sum(self._state_sizes)
+        return sum(self._state_sizes) + SUPPORT_SIZE * self.reacquires
 
     @cached_property
     def reported_size(self) -> int:
         """How much of a state is the estimate that users see."""
         return sum(self._state_sizes[:3])
+
+    @cached_property
+    def smoothed_size(self) -> int:
+        """How much of a state the smoother reads."""
+        return self.reported_size + self.adapts
+
+    @cached_property
+    def geo(self) -> slice:
+        return slice(self.reported_size - GEO_SIZE * self.geodetic, self.reported_size)
 
     def unpack_numbers(self, flat: Any) -> AllNumbers:
         parts = _split(flat, [math.prod(shape) for shape in self.number_shapes])
@@ -135,8 +175,9 @@ class Shape:
         estimate, geo = self.unpack_reported(flat)
         scale, *rest = _split(flat, self._state_sizes)[3:]
         index = triangle_index(self.layout.size)
+        support = flat[sum(self._state_sizes) :]
         if not self.adapts:
-            return StoredState(estimate, geo, estimate)
+            return StoredState(estimate, geo, estimate, support)
 
         parts = iter(rest)
         leaves: list[Any] = []
@@ -151,7 +192,7 @@ class Shape:
         fresh = method.init(Gaussian(estimate.mean * self.outside_chart, estimate.cov))
         stored = jax.tree.unflatten(self._private[1], leaves)
         private = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(scale[0]), a, b), fresh, stored)
-        return StoredState(estimate, geo, private)
+        return StoredState(estimate, geo, private, support)
 
     def pack_state(self, state: StoredState, scale: Array) -> Array:
         parts = [self.pack_reported(state)]
@@ -159,14 +200,26 @@ class Shape:
             parts.append(scale[None])
             for leaf in jax.tree.leaves(state.private, _is_gaussian):
                 parts += _pack_gaussian(leaf) if _is_gaussian(leaf) else [leaf.ravel()]
-        return jnp.concatenate(parts)
+        return jnp.concatenate([*parts, *(number[None] for number in state.support)])
 
-    def fresh_state(self, mean: np.ndarray, cov: np.ndarray, geo: np.ndarray) -> bytes:
+    def fresh_state(self, mean: np.ndarray, cov: np.ndarray, geo: np.ndarray) -> np.ndarray:
         """A state as the host makes it, before any step."""
+        return self.state_around(np.concatenate([mean, cov[self._upper], geo]))
+
+    def state_around(self, reported: np.ndarray) -> np.ndarray:
+        """A whole state from its reported part, taken as resting on one reading."""
         flat = np.zeros(self.state_size)
-        known = np.concatenate([mean, cov[self._upper], geo, [np.nan] * self.adapts])
-        flat[: len(known)] = known
-        return flat.tobytes()
+        flat[: self.reported_size] = reported
+        flat[self.reported_size : self.reported_size + self.adapts] = np.nan
+        return self.with_support(flat, readings=1, tolerance=1)
+
+    def support_of(self, state: np.ndarray) -> Support:
+        return Support(*state[-SUPPORT_SIZE:].tolist())
+
+    def with_support(self, state: np.ndarray, **changes: float) -> np.ndarray:
+        if not self.reacquires:
+            return state
+        return np.append(state[:-SUPPORT_SIZE], self.support_of(state)._replace(**changes))
 
     @cached_property
     def _upper(self) -> tuple[np.ndarray, ...]:

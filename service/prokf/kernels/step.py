@@ -1,13 +1,9 @@
-"""One step of a filter, from a flat row of numbers to a flat row of numbers.
+"""One step of a filter, from a row to an output, both as `rows.py` describes them.
 
-    in:   state | numbers | dt, advance, chained, sensor | y | noise | u
-    out:  state | nis, log-likelihood | innovation | verdict
-
-`sensor` counts from 1, and 0 is a prediction alone. The step is a list of stages so that the two
-that filter can run on a float32 device while geodesy and storage stay in float64.
+The step is a list of stages so that the two that filter can run on a float32 device while time,
+geodesy and storage stay in float64.
 """
 
-import struct
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,17 +11,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import chdtri
 
+from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement
-from prokf.filters.linalg import diagonal
+from prokf.filters.linalg import diagonal, total
+from prokf.kernels import gate
+from prokf.kernels.rows import LARGEST_STORED, NOT_FINITE, fields_of
 from prokf.kernels.shape import AllNumbers, Shape, StoredState
 from prokf.models import frames
 from prokf.models.geodesy import Chart, speed_and_course
+from prokf.models.screening import screened
+from prokf.record import Kind
 
-HEADER_SIZE = 4
-LARGEST_STORED = 1e150
-"""Squares must stay finite as well, or the next step could never succeed."""
-CONVERGED, UNCONVERGED, NOT_FINITE = 0.0, 1.0, 2.0
+SURPRISE_CHANCE = 0.001
+NULL_ISLAND = 1e-6
+"""Degrees. Receivers with no fix report 0, 0."""
+NULL_ISLAND_REACH = 1000.0
 
 
 class Work(NamedTuple):
@@ -33,55 +35,25 @@ class Work(NamedTuple):
 
     state: Any
     numbers: AllNumbers
-    header: Array
+    t: Array
+    dt: Array
+    moves: Array
+    sensor: Array
+    """Counted from 1; 0 if there is nothing to read."""
     readings: tuple[Array, ...]
     noise: Array
     u: Array
+    at: Array
+    trial: gate.Trial | None
+    flags: Array
     info: Info
 
 
 class Stage(NamedTuple):
     run: Callable[..., Any]
     filters: bool
-    """True for Work → Work. The others also take and give the geodetic part of the state."""
-
-
-class RowParts(NamedTuple):
-    """What a row holds for one sensor, apart from the reading."""
-
-    number: int
-    size: int
-    pack_y: Callable[..., bytes]
-    y_padding: bytes
-    noise: bytes
-    noise_padding: bytes
-    no_control: bytes
-    reads_place: bool
-
-
-def row_parts(shape: Shape, index: int | None, noise: np.ndarray) -> RowParts:
-    sensor = None if index is None else shape.sensors[index]
-    size = sensor.size if sensor else 0
-    return RowParts(
-        0 if index is None else index + 1,
-        size,
-        struct.Struct(f"<{size}d").pack,
-        bytes(8 * (shape.reading_size - size)),
-        noise.tobytes(),
-        bytes(8 * (shape.noise_size - noise.size)),
-        bytes(8 * shape.layout.controls),
-        sensor is not None and shape.geodetic and frames.reads_place(sensor),
-    )
-
-
-def row_size(shape: Shape) -> int:
-    tail = HEADER_SIZE + shape.reading_size + shape.noise_size + shape.layout.controls
-    return shape.state_size + shape.number_size + tail
-
-
-def chained_column(shape: Shape) -> int:
-    """Non-zero there means that a row continues from the output of the row before."""
-    return shape.state_size + shape.number_size + 2
+    """True for Work → Work, changing only its state, flags and info. The others also take and
+    give the geodetic part of the state."""
 
 
 def stages(shape: Shape) -> list[Stage]:
@@ -99,30 +71,91 @@ def step(shape: Shape, row: Array) -> Array:
     return pack(shape, work, geo)
 
 
+def surprise_threshold(components: Any) -> Any:
+    """The NIS that a correct model exceeds with `SURPRISE_CHANCE`."""
+    return chdtri(np.maximum(components, 1), SURPRISE_CHANCE)
+
+
 def method_of(shape: Shape, numbers: AllNumbers) -> Filter:
     return shape.build_filter(**numbers.method)
 
 
-def unpack(shape: Shape, row: Array) -> tuple[Work, Array]:
-    start = shape.state_size + shape.number_size
-    numbers = shape.unpack_numbers(row[shape.state_size : start])
-    stored = shape.unpack_state(row[: shape.state_size], method_of(shape, numbers))
+def _flag(flag: int, condition: Array) -> Array:
+    return jnp.where(condition, jnp.int32(flag), jnp.int32(0))
+
+
+def _of_sensor(sensor: Array, values: list[Any], otherwise: Any) -> Array:
+    for number, value in enumerate(values, 1):
+        otherwise = jnp.where(sensor == number, value, otherwise)
+    return otherwise
+
+
+def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
+    row = fields_of(shape.row, flat)
+    numbers = shape.unpack_numbers(row["numbers"])
+    stored = shape.unpack_state(row["state"], method_of(shape, numbers))
     state = stored.private
     if shape.geodetic and not shape.adapts:
         state = frames.at_position(state, 0.0)
-    header, rest = row[start : start + HEADER_SIZE], row[start + HEADER_SIZE :]
-    y, rest = rest[: shape.reading_size], rest[shape.reading_size :]
-    readings = tuple(y[: sensor.size] for sensor in shape.sensors)
-    unscored = Info(jnp.zeros_like(y), jnp.zeros(()), jnp.zeros(()), jnp.ones((), bool))
-    noise, u = rest[: shape.noise_size], rest[shape.noise_size :]
-    return Work(state, numbers, header, readings, noise, u, unscored), stored.geo
+
+    # A state with no time yet takes its first operation's, but predicting by dt counts from 0.
+    from_zero = jnp.where(row["kind"] == int(Kind.PREDICT_BY), row["t"], 0)
+    dt = jnp.where(row["since"] == record.NO_TIME, from_zero, row["t"] - row["since"])
+    stays = (row["kind"] == int(Kind.UPDATE)) | (row["kind"] == int(Kind.RETUNE))
+    moves = dt > 0 if shape.layout.timed else ~stays
+
+    sent = [row["y"][: sensor.size] for sensor in shape.sensors]
+    readings = tuple(map(screened, numbers.limits, sent))
+    changes = [(jnp.isnan(a) != jnp.isnan(b)).any() for a, b in zip(sent, readings, strict=True)]
+    is_missing = _of_sensor(row["sensor"], [jnp.isnan(y).all() for y in readings], False)
+    flags = _flag(record.SCREENED, _of_sensor(row["sensor"], changes, False))
+    nothing = jnp.full((), jnp.nan)
+    work = Work(
+        state=state,
+        numbers=numbers,
+        t=row["t"],
+        dt=dt,
+        moves=moves,
+        sensor=jnp.where(is_missing, 0, row["sensor"]).astype(jnp.int32),
+        readings=readings,
+        noise=row["noise"],
+        u=row["u"],
+        at=row["at"],
+        trial=None,
+        flags=flags | _flag(record.MISSING, is_missing),
+        info=Info(jnp.full_like(row["y"], jnp.nan), nothing, nothing, jnp.ones((), bool)),
+    )
+    if shape.reacquires:
+        work = work._replace(trial=_trial(shape, work, stored, row["is_believed"] != 0))
+    return work, stored.geo
+
+
+def _trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) -> gate.Trial:
+    passed = work.dt if shape.layout.timed else work.moves
+    support = gate.Support(*stored.support)
+    support = support._replace(silence=support.silence + passed)
+    spread = total(diagonal(stored.estimate.cov)[: shape.layout.axes])
+    reaches, wholes = [], []
+    for index, y in enumerate(work.readings):
+        reach: Any = np.inf
+        if frames.reads_place(shape.sensors[index]):
+            # The prediction may have gone as fast the other way.
+            travel = 2 * work.numbers.max_speed * support.silence
+            reach = travel + 10 * jnp.sqrt(spread + total(diagonal(noise_of(shape, work, index))))
+            reach = jnp.where(work.numbers.max_speed > 0, reach, np.inf)
+            if shape.geodetic:
+                is_void = (y[:2] == 0).all() | (jnp.abs(stored.geo[:2]) < NULL_ISLAND).all()
+                reach = jnp.where(is_void, NULL_ISLAND_REACH, reach)
+        reaches.append(reach)
+        wholes.append(shape.places[index] & ~jnp.isnan(y[:2] if shape.geodetic else y).any())
+    reach = _of_sensor(work.sensor, reaches, np.inf)
+    return gate.Trial(support, reach, is_believed, _of_sensor(work.sensor, wholes, False))
 
 
 def _predict(shape: Shape, work: Work) -> Work:
-    transition = shape.motion.transition(work.numbers.motion, work.header[0], work.u)
+    transition = shape.motion.transition(work.numbers.motion, work.dt, work.u)
     method = method_of(shape, work.numbers)
-    advance = work.header[1] != 0
-    state = lax.cond(advance, lambda s: method.predict(s, transition), lambda s: s, work.state)
+    state = lax.cond(work.moves, lambda s: method.predict(s, transition), lambda s: s, work.state)
     return work._replace(state=state)
 
 
@@ -147,11 +180,15 @@ def readings_from(shape: Shape, work: Work, place: Array) -> Work:
     return work._replace(numbers=work.numbers._replace(sensors=numbers), readings=readings)
 
 
-def measurement_of(shape: Shape, work: Work, index: int) -> Measurement:
+def noise_of(shape: Shape, work: Work, index: int) -> Array:
     size = shape.noise_sizes[index]
-    noise = work.noise[: size * size].reshape(size, size)
+    given = work.noise[: size * size].reshape(size, size)
+    return jnp.where(work.noise[0] > 0, given, work.numbers.noises[index])
+
+
+def measurement_of(shape: Shape, work: Work, index: int) -> Measurement:
     return shape.sensors[index].measurement(
-        work.numbers.sensors[index], work.readings[index], noise
+        work.numbers.sensors[index], work.readings[index], noise_of(shape, work, index)
     )
 
 
@@ -170,18 +207,25 @@ def _repaired(state: Gaussian) -> Gaussian:
 
 
 def _update(shape: Shape, work: Work) -> Work:
-    def read(index: int, state: Any) -> tuple[Any, Info]:
-        reading = measurement_of(shape, work, index)
-        state = frames.map_gaussians(_repaired, state)
-        state, info = method_of(shape, work.numbers).update(state, reading)
-        innovation = jnp.where(reading.observed, info.innovation, jnp.nan)
-        padded = jnp.pad(innovation, (0, shape.reading_size - len(innovation)))
-        return frames.map_gaussians(_repaired, state), info._replace(innovation=padded)
+    method = method_of(shape, work.numbers)
 
-    branches = [partial(read, index) for index in range(len(shape.sensors))]
-    which = work.header[3].astype(jnp.int32)
-    state, info = lax.switch(which, [lambda state: (state, work.info), *branches], work.state)
-    return work._replace(state=state, info=info)
+    def read(index: int, state: Any) -> tuple[Any, Info, Array]:
+        reading, flags = measurement_of(shape, work, index), work.flags
+        before = frames.map_gaussians(_repaired, state)
+        state, info = method.update(before, reading)
+        if work.trial is not None and shape.places[index]:
+            state, is_doubted = gate.review(method, before, state, reading, info.nis, work.trial)
+            info = info._replace(converged=info.converged | is_doubted)
+            flags |= _flag(record.DOUBTED, is_doubted)
+        innovation = jnp.where(reading.observed, info.innovation, jnp.nan)
+        padding = (0, shape.reading_size - len(innovation))
+        info = info._replace(innovation=jnp.pad(innovation, padding, constant_values=jnp.nan))
+        return frames.map_gaussians(_repaired, state), info, flags
+
+    branches = [lambda state: (state, work.info, work.flags)]
+    branches += [partial(read, index) for index in range(len(shape.sensors))]
+    state, info, flags = lax.switch(work.sensor, branches, work.state)
+    return work._replace(state=state, info=info, flags=flags)
 
 
 def describe_place(shape: Shape, estimate: Gaussian, place: Array, geo: Array) -> StoredState:
@@ -189,7 +233,7 @@ def describe_place(shape: Shape, estimate: Gaussian, place: Array, geo: Array) -
     axes, origin = shape.layout.axes, geo[4:]
     velocity = estimate.mean[axes : axes + 2] if shape.layout.blocks > 1 else jnp.zeros(2)
     estimate = frames.at_position(estimate, Chart(origin).offset_of(Chart(place)))
-    return StoredState(estimate, jnp.concatenate([place, speed_and_course(velocity), origin]), None)
+    return StoredState(estimate, jnp.concatenate([place, speed_and_course(velocity), origin]))
 
 
 def pack(shape: Shape, work: Work, geo: Array) -> Array:
@@ -202,9 +246,18 @@ def pack(shape: Shape, work: Work, geo: Array) -> Array:
         stored = describe_place(shape, method.estimate(state), place, geo)._replace(private=state)
     else:
         stored = StoredState(method.estimate(state), geo, state)
+
+    components = total((~jnp.isnan(info.innovation)).astype(jnp.int32))
+    if work.trial is not None:
+        is_taken = work.trial.can_place & (work.flags & record.DOUBTED == 0)
+        support = gate.supported(work.trial.support, info.nis / components, is_taken)
+        stored = stored._replace(support=support)
     scale = method.noise_scale(state) if method.noise_scale else jnp.ones(())
-    scores = jnp.stack([info.nis, info.log_likelihood])
-    result = jnp.concatenate([shape.pack_state(stored, scale), scores])
-    sound = (jnp.abs(result) < LARGEST_STORED).all()
-    verdict = jnp.where(sound, jnp.where(info.converged, CONVERGED, UNCONVERGED), NOT_FINITE)
-    return jnp.concatenate([result, info.innovation, verdict[None]])
+    packed, scores = shape.pack_state(stored, scale), jnp.stack([info.nis, info.log_likelihood])
+
+    is_sound = (jnp.abs(packed) < LARGEST_STORED).all()
+    is_sound &= (jnp.abs(scores) < LARGEST_STORED).all() | (work.sensor == 0)
+    threshold = jnp.asarray(surprise_threshold(np.arange(shape.reading_size + 1)))[components]
+    flags = work.flags | _flag(record.UNCONVERGED, ~info.converged) | _flag(NOT_FINITE, ~is_sound)
+    flags |= _flag(record.SURPRISING, (info.nis > threshold) | (flags & record.DOUBTED > 0))
+    return jnp.concatenate([packed, work.t[None], scores, info.innovation, flags[None]])

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from prokf.errors import Invalid
+from prokf.ids import check_id
 from prokf.limits import LARGEST_STATE
 
 T = TypeVar("T")
@@ -77,6 +78,13 @@ def validate(schema: TypeAdapter[T], value: Any) -> T:
         raise Invalid(f"{place}: this key is required")
     if error["type"] in ("model_type", "dict_type", "model_attributes_type"):
         raise Invalid(f"{place}: got {show(error['input'])}, expected an object")
+    if place == "y" and not isinstance(error["input"], list | int | float):
+        raise Invalid(
+            f"y: got {show(error['input'])}, expected a number such as 21.5, a list such as "
+            "[48.1, 11.5], or [null] for no reading"
+        )
+    if place == "session" and error["type"] == "string_pattern_mismatch":
+        check_id(error["input"])
     message = error["msg"].replace("Input should", "it should")[:400]
     raise Invalid(f"{place}: got {show(error['input'])}, but {message[0].lower()}{message[1:]}")
 

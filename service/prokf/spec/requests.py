@@ -1,22 +1,26 @@
 """The bodies of requests that change a session. They are dicts, since dicts are quick to check."""
 
-from typing import Annotated, Any, NotRequired
+from typing import Annotated, Any, NotRequired, get_args, get_origin, get_type_hints
 
-from pydantic import Field, TypeAdapter, with_config
+from pydantic import FailFast, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict
 
+from prokf.ids import ID_PATTERN
 from prokf.limits import LARGEST_STATE
 from prokf.spec.base import STRICT, Covariance, NumberOrList, Time, Vector
 from prokf.spec.session import Initial
-from prokf.store.keys import ID_PATTERN
 
 Reading = Annotated[
-    list[float | None],
-    Field(max_length=LARGEST_STATE, description="null is a missing component."),
+    Annotated[list[float | None], Field(max_length=LARGEST_STATE)] | float,
+    Field(union_mode="left_to_right", description="null is a missing component."),
 ]
 ObservationId = Annotated[
-    str, Field(min_length=1, max_length=128, description="Makes a retry safe.")
+    Annotated[str, Field(min_length=1, max_length=128)]
+    | Annotated[int, Field(ge=-(2**63), lt=2**64)],
+    Field(union_mode="left_to_right", description="Makes a retry safe. A number is kept as text."),
 ]
+SessionId = Annotated[str, Field(pattern=ID_PATTERN)]
+Site = Annotated[Vector, Field(max_length=3, description="The sensor's site, for this reading.")]
 
 
 @with_config(STRICT)
@@ -25,6 +29,7 @@ class Update(TypedDict):
     sensor: NotRequired[str | None]
     std: NotRequired[NumberOrList | None]
     R: NotRequired[Covariance | None]
+    at: NotRequired[Site | None]
     id: NotRequired[ObservationId | None]
 
 
@@ -36,7 +41,7 @@ class Observation(Update):
 
 @with_config(STRICT)
 class FleetObservation(Observation):
-    session: Annotated[str, Field(pattern=ID_PATTERN)]
+    session: SessionId
 
 
 @with_config(STRICT)
@@ -54,11 +59,27 @@ class Reset(TypedDict, total=False):
 
 
 @with_config(STRICT)
+class Columns(TypedDict):
+    """The fields of observations, an array each. null means not given."""
+
+    session: list[Any]
+    y: list[Any]
+    t: NotRequired[list[Any]]
+    id: NotRequired[list[Any]]
+    sensor: NotRequired[list[Any]]
+    std: NotRequired[list[Any]]
+    R: NotRequired[list[Any]]
+    u: NotRequired[list[Any]]
+    at: NotRequired[list[Any]]
+
+
+@with_config(STRICT)
 class Fleet(TypedDict):
     """Its items are checked apart from it, so that a bad one fails alone."""
 
     spec: NotRequired[Any]
-    observations: list[Any]
+    observations: NotRequired[list[Any]]
+    columns: NotRequired[Columns]
 
 
 @with_config(STRICT)
@@ -75,8 +96,20 @@ class FitRequest(TypedDict):
 
 UPDATE = TypeAdapter(Update)
 OBSERVATION = TypeAdapter(Observation)
+OBSERVATIONS = TypeAdapter(Annotated[list[Observation], Field(fail_fast=True)])
 FLEET_OBSERVATION = TypeAdapter(FleetObservation)
 FLEET_OBSERVATIONS = TypeAdapter(Annotated[list[FleetObservation], Field(fail_fast=True)])
+
+
+def _column_of(field: Any) -> TypeAdapter[Any]:
+    kind = get_args(field)[0] if get_origin(field) is NotRequired else field
+    column: Any = Annotated[list[kind], FailFast()]  # type: ignore[valid-type]
+    return TypeAdapter(column, config=STRICT)
+
+
+_FIELDS = get_type_hints(FleetObservation, include_extras=True)
+COLUMNS = {name: _column_of(field) for name, field in _FIELDS.items()}
+"""For each field of an observation, an array of its values."""
 PREDICTION = TypeAdapter(Prediction)
 RESET = TypeAdapter(Reset)
 FLEET = TypeAdapter(Fleet)

@@ -1,147 +1,180 @@
-"""An entry as the JSON object that users see."""
+"""Entries as the estimates that users see: a column per field, or an object each.
 
-import struct
-from collections.abc import Callable, Sequence
-from functools import cache
-from operator import itemgetter
-from typing import Any
+NaN and infinity stand for null, as they do to the JSON encoder.
+"""
 
-from scipy.special import chdtri
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from prokf import record
-from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, LATE, NO_TIME, STATUSES, Entry
-from prokf.store.direct import SEQ, STATE, T, form_of, reader_for
-from prokf.tracks.draft import Duplicate
-
-SURPRISE_CHANCE = 0.001
-MOST_FORMS = 1024
+from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, Notes
+from prokf.tracks.entries import unpadded
+from prokf.tracks.formats import RELEASED_REVISION
 
 Estimate = dict[str, Any]
-Describer = Callable[[str, bytes, bool], Estimate]
+
+ABSENT: Any = object()
+"""In place of a field that an estimate does not have."""
+NO_EPOCH_SECONDS = 1e11
+"""As seconds this is the year 5138, and as milliseconds 1973."""
+NOTICES = {
+    record.RESTARTED: "readings disagreed with the estimate, so the track has restarted from them",
+    record.SCREENED: "what is past the sensor's min or max, or in its ignore, counts as missing",
+}
 
 
-@cache
-def surprise_threshold(components: int) -> float:
-    """The NIS that a correct model exceeds with `SURPRISE_CHANCE`."""
-    return float(chdtri(components, SURPRISE_CHANCE))
+class Columns(NamedTuple):
+    """The estimates of entries of one form."""
+
+    usual: dict[str, Any]
+    """An array or a list per field, right for a whole, scored reading that was applied."""
+    exceptions: dict[int, Estimate]
+    """By row, the fields that differ from that."""
+
+    def merged(self) -> dict[str, Any]:
+        """A column for each field that any row has, with None where one has not."""
+        merged, count = dict(self.usual), len(self.usual["session"])
+        for row, differences in self.exceptions.items():
+            for name, value in differences.items():
+                if name not in merged and value is not ABSENT:
+                    merged[name] = [None] * count
+                if isinstance(merged.get(name), np.ndarray):
+                    merged[name] = merged[name].tolist()
+                if name in merged:
+                    merged[name][row] = None if value is ABSENT else value
+        return merged
 
 
-@cache
-def _cov_rows(size: int) -> list[Callable[[Any], Any]]:
-    if size == 1:
-        return [itemgetter(slice(STATE + 1, STATE + 2))]
-    return [itemgetter(*row) for row in (record.triangle_index(size) + STATE + size).tolist()]
+def estimate_bytes(form: Form, with_cov: bool) -> int:
+    """The most that an estimate takes as JSON, near enough."""
+    return 300 + 22 * (form.states + form.states**2 * with_cov + 2 * form.components)
 
 
-def count_observed(innovation: Sequence[float]) -> int:
-    return sum(value == value for value in innovation)
+def describe(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> list[Estimate]:
+    """The estimate of each entry, which is in the present format."""
+    estimates: list[Any] = [None] * len(raws)
+    for form, places in record.by_form(raws).items():
+        names, alike = [sessions[k] for k in places], [raws[k] for k in places]
+        usual, exceptions = columns(form, names, alike, with_cov)
+        lists = [c.tolist() if isinstance(c, np.ndarray) else c for c in usual.values()]
+        for place, values in zip(places, zip(*lists, strict=True), strict=True):
+            estimates[place] = dict(zip(usual, values))  # noqa: B905 - checking costs a third more
+        for row, differences in exceptions.items():
+            merged = estimates[places[row]] | differences
+            estimates[places[row]] = {k: v for k, v in merged.items() if v is not ABSENT}
+    return estimates
 
 
-_LOWEST_THRESHOLD = surprise_threshold(1)
-_read_nis = struct.Struct("<d").unpack_from
+@lru_cache(256)
+def _cov_index(states: int) -> np.ndarray:
+    return (states + record.triangle_index(states)).astype(np.intp)
 
 
-def is_surprising(scores: bytes) -> bool:
-    if not scores or _read_nis(scores)[0] <= _LOWEST_THRESHOLD:
-        return False
-    nis, _, *innovation = struct.unpack(f"<{len(scores) // 8}d", scores)
-    return _passes_threshold(nis, innovation)
+def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> Columns:
+    entries, notes = record.fixed_parts(form, raws), record.notes_of(form, raws)
+    point, y, flags = entries["point"], entries["y"], entries["flags"].tolist()
+    state, times, nis = point["state"], point["t"], point["nis"]
+    usual = {
+        "session": sessions,
+        "seq": entries["seq"],
+        "t": times,
+        "mean": state[:, : form.states],
+        "innovation": point["innovation"],
+        "nis": nis,
+        "log_likelihood": point["log_likelihood"],
+        "status": ["applied"] * len(raws),
+        "surprising": [flag & record.SURPRISING > 0 for flag in flags],
+        "converged": [not flag & record.UNCONVERGED for flag in flags],
+        "sensor": [note.sensor for note in notes],
+        "y": y,
+    }
+    if with_cov:
+        usual["cov"] = state.take(_cov_index(form.states), 1)
+    if has_ids := any(ids := [note.id for note in notes]):
+        usual["id"] = ids
+    end = form.states * (form.states + 3) // 2
+    if form.traits & GEODETIC:
+        usual["geo"] = [
+            {"lat": lat, "lon": lon, "speed": speed, "course": course}
+            for lat, lon, speed, course in state[:, end : end + 4].tolist()
+        ]
+    if form.traits & ADAPTS:
+        usual["noise_scale"] = state[:, end + GEO_SIZE * bool(form.traits & GEODETIC)]
+
+    # The sum is not finite for an entry that has no scores, or a padded reading.
+    are_whole = np.isfinite(nis + y[:, -1]).tolist()
+    exceptions = {
+        row: _differences(form, entries[row], note, usual, row)
+        for row, (note, flag, t, is_whole) in enumerate(
+            zip(notes, flags, times.tolist(), are_whole, strict=True)
+        )
+        if flag >= record.MISSING
+        or not (is_whole and t < NO_EPOCH_SECONDS and (note.id or not has_ids))
+        or note.calibration
+        or note.notice
+        or note.rewind
+        or note.reading_t is not None
+    }
+    return Columns(usual, exceptions)
 
 
-def _passes_threshold(nis: float, innovation: Sequence[float]) -> bool:
-    return nis > surprise_threshold(count_observed(innovation))
+def _differences(
+    form: Form, entry: np.void, notes: Notes, usual: dict[str, Any], row: int
+) -> Estimate:
+    flags, point, y = int(entry["flags"]), entry["point"], unpadded(entry["y"].tolist())
+    is_scored = not np.isnan(point["nis"])
+    found: Estimate = {"innovation": point["innovation"][: len(y)].tolist() if is_scored else None}
+    found |= {"y": y} if y else {"y": ABSENT, "sensor": ABSENT}
+    if not notes.id:
+        found["id"] = ABSENT
+    if notes.reading_t is not None:
+        found |= {"status": "late", "reading_t": notes.reading_t}
+    elif flags & record.MISSING:
+        found["status"] = "missing"
+    if flags & record.RESTARTED:
+        found["restarted"] = True
+    if "noise_scale" in usual and np.isnan(usual["noise_scale"][row]):
+        found["noise_scale"] = 1.0  # the method has yet to take a step
+    if flags & record.UNSTARTED:
+        found |= {"started": False, "geo": ABSENT, "noise_scale": ABSENT}
+    if notes.calibration:
+        found |= _calibrated(form, point["state"], notes.calibration, "cov" in usual)
 
-
-_describers: dict[tuple[bytes, ...], Describer] = {}
-
-
-def describe(session: str, result: bytes | Entry | Duplicate, with_cov: bool = True) -> Estimate:
-    """NaN stands for null, as it does to the JSON encoder."""
-    if not isinstance(result, bytes):
-        if isinstance(result, Entry):
-            return describe(session, record.encode(result), with_cov)
-        return describe(session, result.entry, with_cov) | {"status": "duplicate", "id": result.id}
-    record.check(result)
-    describer = _describers.get(form := form_of(result))
-    if describer is None:
-        if len(_describers) >= MOST_FORMS:
-            _describers.clear()
-        describer = _describers[form] = _describer(record.decode(result))
-    return describer(session, result, with_cov)
-
-
-def _describer(example: Entry) -> Describer:
-    """Settles once what is the same for all entries of one form."""
-    size, point, operation = example.size, example.point, example.operation
-    traits = example.traits if point.started else 0
-    geo_at = STATE + size * (size + 3) // 2
-    scale_at = geo_at + GEO_SIZE * bool(traits & GEODETIC)
-    reader = reader_for(example, scale_at + bool(traits & ADAPTS) - STATE)
-    unpack, y_at, sensor_at, id_at, scores_at = reader
-    mean_at, cov_rows = slice(STATE, STATE + size), _cov_rows(size)
-    is_scored, has_y, has_id = bool(point.scores), bool(operation.y), bool(operation.id)
-    is_unusual = not point.started or example.status == LATE or example.rewind is not None
-    blank: Estimate = dict.fromkeys(
-        ("session", "seq", "t", "mean", "innovation", "nis", "log_likelihood")
-    )
-    blank |= {"status": STATUSES[example.status], "surprising": False, "converged": point.converged}
-    blank |= dict.fromkeys(("cov", "sensor", "y") if has_y else ("cov",))
-
-    def describe_entry(session: str, raw: bytes, with_cov: bool) -> Estimate:
-        values, estimate = unpack(raw), blank.copy()
-        estimate["session"] = session
-        estimate["seq"] = values[SEQ]
-        if values[T] != NO_TIME:
-            estimate["t"] = values[T]
-        estimate["mean"] = values[mean_at]
-        if is_scored:
-            nis = estimate["nis"] = values[scores_at]
-            estimate["log_likelihood"] = values[scores_at + 1]
-            innovation = estimate["innovation"] = values[scores_at + 2 :]
-            if nis > _LOWEST_THRESHOLD:
-                estimate["surprising"] = _passes_threshold(nis, innovation)
-        if with_cov:
-            cov = estimate["cov"] = []
-            for row in cov_rows:
-                cov.append(row(values))
-        else:
-            del estimate["cov"]
-        if has_y:
-            estimate["sensor"] = values[sensor_at].decode()
-            estimate["y"] = values[y_at]
-        if has_id:
-            estimate["id"] = values[id_at].decode()
-        if traits & GEODETIC:
-            lat, lon, speed, course = values[geo_at : geo_at + 4]
-            estimate["geo"] = {"lat": lat, "lon": lon, "speed": speed, "course": course}
-        if traits & ADAPTS:
-            scale = values[scale_at]
-            estimate["noise_scale"] = scale if scale == scale else 1.0
-        if is_unusual:
-            _add_unusual(estimate, record.decode(raw))
-        return estimate
-
-    return describe_entry
-
-
-def _add_unusual(estimate: Estimate, entry: Entry) -> None:
-    if not entry.point.started:
-        estimate["started"] = False
-    if entry.status == LATE:
-        estimate["reading_t"] = entry.operation.t
-    if entry.rewind is not None and entry.rewind.toggled:
-        _explain(estimate, entry.rewind.toggled)
-
-
-def _explain(estimate: Estimate, toggled: tuple[int, ...]) -> None:
+    notices = [text for flag, text in NOTICES.items() if flags & flag]
+    notices += [notes.notice] if notes.notice else []
+    if point["t"] >= NO_EPOCH_SECONDS and entry["revision"] != RELEASED_REVISION:
+        unit = "ms" if point["t"] < 1e14 else "us" if point["t"] < 1e17 else "ns"
+        notices.append(
+            f"t is read as seconds, but looks like epoch {unit}; if it is, create the session "
+            f'with "time_unit": "{unit}"'
+        )
+    toggled = notes.rewind.toggled if notes.rewind else ()
     if aside := [seq for seq in toggled if seq > 0]:
-        estimate["set_aside"] = aside
-        estimate["notice"] = (
+        found["set_aside"] = aside
+        notices.append(
             f"the time of seq {', '.join(map(str, aside))} is far ahead of the readings around "
             "it, so it is set aside until the stream reaches that time"
         )
-    else:
-        estimate["restored"] = restored = [-seq for seq in toggled]
-        estimate["notice"] = (
-            f"the stream has reached seq {', '.join(map(str, restored))}, now restored"
-        )
+    elif toggled:
+        found["restored"] = restored = [-seq for seq in toggled]
+        notices.append(f"the stream has reached seq {', '.join(map(str, restored))}, now restored")
+    return found | ({"notice": "; ".join(notices)} if notices else {})
+
+
+def _calibrated(
+    form: Form, state: np.ndarray, calibration: record.Calibration, with_cov: bool
+) -> Estimate:
+    """The motion's own states, and the sensors' apart from them."""
+    cov = state[_cov_index(form.states)]
+    std = np.sqrt(np.maximum(cov.diagonal(), 0))
+    end = own = form.states - sum(count for _, _, count in calibration)
+    sensors: dict[str, dict[str, Any]] = {}
+    for sensor, meaning, count in calibration:
+        part = slice(end, end := end + count)
+        numbers = {"mean": state[part].tolist(), "std": std[part].tolist()}
+        sensors.setdefault(sensor, {})[meaning] = numbers
+    found = {"mean": state[:own].tolist(), "calibration": sensors}
+    return found | ({"cov": cov[:own, :own].tolist()} if with_cov else {})

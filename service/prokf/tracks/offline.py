@@ -1,22 +1,24 @@
 """Filters a whole recording in this process, with the steps that the service runs."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from prokf import record
 from prokf.errors import Refusal, TooLate
 from prokf.kernels.loop import Builder, Kernel, compile_step
 from prokf.kernels.model import Model
 from prokf.kernels.shape import Shape
 from prokf.kernels.smoother import compile_smoother
-from prokf.kernels.smoother import smooth as smooth_points
 from prokf.limits import Limits
-from prokf.record import Kind, Operation, Point, triangle_index
-from prokf.tracks.estimates import is_surprising
+from prokf.record import Kind, Memory
+from prokf.tracks import smoothing
+from prokf.tracks.advance import Kernels, advance_from, points_of
 from prokf.tracks.operations import prepare
-from prokf.tracks.stepping import advance, run_alone
+from prokf.tracks.track import starting_point
+from prokf.tracks.tuning import Tuning
 
 CHUNK = 4096
 
@@ -28,11 +30,61 @@ class TrackEstimates(NamedTuple):
     surprising: np.ndarray  # (n,)
     started: np.ndarray  # (n,) False before the first reading that can start a track
     converged: np.ndarray  # (n,)
+    restarted: np.ndarray  # (n,)
+    innovation: np.ndarray  # (n, p)
 
 
-@lru_cache(16)
+@lru_cache(32)
 def kernel_for(builder: Builder, shape: Shape) -> Kernel:
     return builder(shape)
+
+
+def local_kernels(builder: Builder = compile_step) -> Kernels:
+    return Kernels(partial(kernel_for, builder), partial(kernel_for, compile_smoother))
+
+
+class _Readings(NamedTuple):
+    """Of the spec's first sensor."""
+
+    model: Model
+    sensor: str
+    times: np.ndarray
+    values: np.ndarray
+    std: np.ndarray | None
+
+    def rows(self, part: slice) -> np.ndarray:
+        slot, rows = self.model.slots[self.sensor], self.model.blank_rows(len(self.times[part]))
+        rows["kind"], rows["t"], rows["sensor"] = Kind.OBSERVE, self.times[part], slot.number
+        rows["y"][:, : slot.size] = self.values[part]
+        if self.std is not None:
+            noise, std = self.model.sensors[slot.number - 1].noise, self.std[part]
+            variances = np.where(np.isnan(std), noise.diagonal(), std**2)
+            is_given = ~np.isnan(std).all(1, keepdims=True)
+            rows["noise"][:, : noise.size : len(noise) + 1] = variances * is_given
+        return rows
+
+    def check(self) -> None:
+        """Masks find the rows that may be wrong; the service's own check then says why."""
+        model, times, values, largest = self.model, self.times, self.values, Limits.magnitude
+        is_odd = ~(np.abs(times) <= largest) | (np.abs(values) > largest).any(1)
+        is_odd |= times < np.append(model.origin_t, times[:-1])
+        is_odd[:1] |= values.shape[1] != model.slots[self.sensor].size
+        if model.slots[self.sensor].reads_place and values.shape[1] > 1:
+            is_odd |= (np.abs(values[:, 0]) > 90) | (values[:, 1] < -180) | (values[:, 1] > 360)
+        if self.std is not None:
+            is_odd |= ((self.std < 1e-50) | (self.std > largest)).any(1)
+        for item in np.flatnonzero(is_odd).tolist():
+            y = [None if value != value else value for value in values[item].tolist()]
+            body = {"y": y, "sensor": self.sensor, "t": float(times[item]) * model.ticks_per_second}
+            if self.std is not None:
+                body["std"] = float(np.nan_to_num(self.std[item], nan=1).min())
+            try:
+                prepare(model, Kind.OBSERVE, body, model.origin_t, largest)
+                if times[item] < (since := times[item - 1] if item else model.origin_t):
+                    raise TooLate(f"t: got {times[item]}, which is before the track's {since}")
+            except Refusal as refusal:
+                refusal.extensions["item"] = item
+                raise
 
 
 def filter_track(
@@ -40,77 +92,73 @@ def filter_track(
     times: np.ndarray,
     values: np.ndarray,
     *,
+    std: np.ndarray | None = None,
     smooth: bool = False,
     progress: Callable[[int], None] | None = None,
 ) -> TrackEstimates:
-    """Filter readings of the spec's first sensor. `times` is sorted; NaN in `values` is missing.
+    """Filter readings of the spec's first sensor. `times` is sorted, in seconds.
 
-    `progress` is called with each number of rows done. A refusal's `item` is the row at fault.
+    NaN in `values` is missing, and in `std`, which is (n,) or (n, p), the spec's own. `progress` is
+    called with each number of rows done. A refusal's `item` is the row at fault.
     """
-    shape, size = model.shape, model.layout.size
-    # Only what is reported is kept, with the noise scale that the smoother needs.
-    states = np.empty((len(times), shape.reported_size + shape.adapts))
-    surprising, started, converged = np.zeros((3, len(times)), bool)
-    point = model.origin
-    for first in range(0, len(times), CHUNK):
-        rows = slice(first, first + CHUNK)
+    shape, kernels, name = model.shape, local_kernels(), next(iter(model.spec["sensors"]))
+    if std is not None and std.ndim == 1:
+        std = std[:, None]
+    readings = _Readings(model, name, times, values, std)
+    readings.check()
+    states = np.empty((len(times), shape.smoothed_size if smooth else shape.reported_size))
+    innovation, flags = np.empty(values.shape), np.empty(len(times), np.uint8)
+    memories: dict[int, Memory] = {}
+    point, chunk = starting_point(Tuning(model, Limits()), None), min(CHUNK, model.rows_per_call)
+    for first in range(0, len(times), chunk):
+        part = slice(first, first + chunk)
         try:
-            operations = operations_of(model, point, times[rows], values[rows])
-            points = run_alone(advance(model, point, operations), kernel_for(compile_step, shape))
+            steps = advance_from(model, kernels.step(shape), point, readings.rows(part))
         except Refusal as refusal:
             refusal.extensions["item"] += first
             raise
-        states[rows] = _table(points)[:, : states.shape[1]]
-        surprising[rows] = [is_surprising(point.scores) for point in points]
-        started[rows] = [point.started for point in points]
-        converged[rows] = [point.converged for point in points]
-        point = points[-1]
+        points = steps.outputs["point"]
+        states[part], flags[part] = points["state"][:, : states.shape[1]], steps.outputs["flags"]
+        innovation[part] = points["innovation"][:, : values.shape[1]]
+        if smooth:
+            memories |= {first + row: memory for row, memory in steps.memories.items()}
+        (point,) = points_of(steps, point, slice(-1, None))
         if progress:
             progress(len(points))
     if smooth:
-        _smooth_in_place(model, times, values, states, started)
+        _smooth_in_place(readings, kernels.smoother(shape), states, flags.copy(), memories, chunk)
 
-    variance = states[:, size + triangle_index(size).diagonal()]
-    geo_at = size * (size + 3) // 2
-    geo = states[:, geo_at : geo_at + 4].copy() if shape.geodetic else None
-    std = np.sqrt(np.maximum(variance, 0))
-    return TrackEstimates(states[:, :size].copy(), std, geo, surprising, started, converged)
-
-
-def _table(points: list[Point]) -> np.ndarray:
-    return np.frombuffer(b"".join([point.state for point in points])).reshape(len(points), -1)
-
-
-def operations_of(
-    model: Model, point: Point, times: np.ndarray, values: np.ndarray
-) -> list[Operation]:
-    """Readings that come before one that can start the track only pass the time."""
-    name, operations, started = next(iter(model.spec["sensors"])), [], point.started
-    index = model.sensor_names.index(name)
-    for item, (t, y) in enumerate(zip(times.tolist(), values.tolist(), strict=True)):
-        try:
-            body = {"t": t, "y": [None if value != value else value for value in y], "sensor": name}
-            operation = prepare(model, Kind.OBSERVE, body, point.t, Limits.magnitude)
-            if t < point.t:
-                raise TooLate(f"t: got {t}, which is before the track's start at {point.t}")
-        except Refusal as refusal:
-            refusal.extensions["item"] = item
-            raise
-        if not started and not np.isnan(y).all():
-            started = model.first_state(index, np.array(y), model.sensors[index].noise) is not None
-        operations.append(operation if started else Operation(Kind.PREDICT_TO, t))
-    return operations
+    size, own = model.layout.size, len(model.state_names)
+    variance = states[:, size + record.triangle_index(size).diagonal()[:own]]
+    return TrackEstimates(
+        mean=states[:, :own].copy(),
+        std=np.sqrt(np.maximum(variance, 0)),
+        geo=states[:, shape.geo][:, :4].copy() if shape.geodetic else None,
+        surprising=flags & record.SURPRISING > 0,
+        started=flags & record.UNSTARTED == 0,
+        converged=flags & record.UNCONVERGED == 0,
+        restarted=flags & record.RESTARTED > 0,
+        innovation=innovation,
+    )
 
 
 def _smooth_in_place(
-    model: Model, times: np.ndarray, values: np.ndarray, states: np.ndarray, started: np.ndarray
+    readings: _Readings,
+    kernel: Kernel,
+    states: np.ndarray,
+    flags: np.ndarray,
+    memories: dict[int, Memory],
+    chunk: int,
 ) -> None:
-    kernel = kernel_for(compile_smoother, model.shape)
-    padding = bytes(8 * (model.shape.state_size - states.shape[1]))
-    # Chunks overlap by one row, which the chunk after has already smoothed.
-    for end in range(len(times), 1, -CHUNK):
-        rows = range(max(end - CHUNK - 1, 0), end)
-        points = [Point(times[k], started[k], states[k].tobytes() + padding) for k in rows]
-        operations = operations_of(model, points[0], times[rows], values[rows])
-        smoothed = smooth_points(model, kernel, points, operations)
-        states[rows.start : end] = _table(smoothed)[:, : states.shape[1]]
+    model, size = readings.model, readings.model.shape.reported_size
+    for stretch in smoothing.stretches(states, flags, memories, lambda _: model):
+        # Chunks share a row, whose filtered state is needed once more after it is smoothed.
+        shared = states[stretch[-1]].copy()
+        for last in range(stretch[-1], stretch[0], -chunk):
+            first = max(last - chunk, stretch[0])
+            filtered = np.vstack([states[first:last], shared])
+            shared, steps = filtered[0], slice(first + 1, last + 1)
+            times, rows = readings.times[first : last + 1], readings.rows(steps)
+            states[first:last, :size] = smoothing.smooth(
+                model, kernel, filtered, times, rows, flags[steps], states[last]
+            )

@@ -8,74 +8,101 @@ from until a later entry reaches back before it.
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from statistics import median
 from typing import NamedTuple
 
-from prokf.errors import TooLate
-from prokf.kernels.model import Model
-from prokf.record import NO_TIME, Entry, Kind, Operation, Point, Rewind
-from prokf.tracks.stepping import Steps, advance
+from msgspec.structs import replace
 
-MAX_STRAYS = 3
-WILD_AT_ONCE = 1000
-"""A lone reading this many usual intervals ahead of the next one has a wild timestamp."""
-WILD_IN_THE_END = 100
-"""The same, once three readings in a row have come in behind it."""
-SHORTEST_WILD_LEAD = 300.0
+from prokf.errors import Refusal, TooLate
+from prokf.record import NO_TIME, Kind, Point
+from prokf.tracks.advance import Kernels, advance_from, points_of
+from prokf.tracks.entries import Entry, own_point
+from prokf.tracks.operations import Operation, note_unused_control, rows_of
+from prokf.tracks.tuning import Tuning, is_same_sensor
+
 DAY = 86400.0
+ROOM_BEFORE_THE_FIRST = 1000
+"""In usual intervals, and at least a day: enough for a backlog, but not for a clock at 1970."""
 
 
 class Inserted(NamedTuple):
-    point: Point
-    """The present state, with the scores of the operation inserted."""
-    rewind: Rewind
+    present: Point
+    own: list[Point]
+    """The state at the time of each operation inserted."""
+    to: float
+    """The earliest time that changed."""
+    restored: list[Entry]
     held: float
     """The earliest time now set aside."""
     depth: int
     """How many entries back the log was last wholly before the changed part."""
 
 
-def own_point(entry: Entry) -> Point:
-    """The state at the entry's own time, as it was when the entry was made."""
-    if entry.rewind is None:
-        return entry.point
-    started, state = entry.rewind.started, entry.rewind.state
-    return entry.point._replace(t=entry.operation.t, started=started, state=state)
-
-
-def _time(entry: Entry) -> float:
+def time_of(entry: Entry) -> float:
     return entry.operation.t
 
 
+def usual_interval(entries: Sequence[Entry]) -> float:
+    gaps = [b - a for a, b in pairwise(map(time_of, entries[-32:])) if NO_TIME < a < b]
+    return median(gaps) if gaps else 0.0
+
+
+def replay(
+    tuning: Tuning, kernels: Kernels, point: Point, operations: Sequence[Operation]
+) -> list[Point]:
+    """The state after each operation, each under the spec of its own revision."""
+    points: list[Point] = []
+    for (revision, is_retune), group in groupby(
+        operations, lambda operation: (operation.revision, operation.kind == Kind.RETUNE)
+    ):
+        model, run = tuning.model_at(revision), list(group)
+        for first in range(0, len(run), model.rows_per_call):
+            part = run[first : first + model.rows_per_call]
+            start = tuning.carried(points[-1] if points else point, revision)
+            if is_retune:
+                points += [replace(start, t=operation.t) for operation in part]
+            else:
+                rows = rows_of([model] * len(part), part)
+                points += points_of(
+                    advance_from(model, kernels.step(model.shape), start, rows), start
+                )
+    return points
+
+
 class Timeline:
-    def __init__(self, log: Sequence[Entry]) -> None:
-        self._head, first = log[-1], 0
+    def __init__(self, tuning: Tuning, kernels: Kernels, log: Sequence[Entry]) -> None:
+        self.tuning, self.kernels, self.head = tuning, kernels, log[-1]
+        first = 0
         for index, entry in enumerate(log):
             toggled = entry.rewind.toggled if entry.rewind else ()
-            if entry.operation.kind == Kind.START or any(abs(n) <= log[first].seq for n in toggled):
+            if entry.operation.kind == Kind.START or (
+                toggled and min(map(abs, toggled)) <= log[first].seq
+            ):
                 first = index
-        self.base, self._later = log[first], log[first + 1 :]
+        self.base, later = log[first], log[first + 1 :]
         """`base` stands for everything before it."""
 
         aside: set[int] = set()
-        self._doubted: set[int] = set()
-        for entry in self._later:
+        self.doubted: set[int] = set()
+        """The entries that have ever been set aside."""
+        for entry in later:
             for seq in entry.rewind.toggled if entry.rewind else ():
-                self._doubted.add(abs(seq))
+                self.doubted.add(abs(seq))
                 aside.add(seq) if seq > 0 else aside.discard(-seq)
-        self._aside = [entry for entry in self._later if entry.seq in aside]
+        self._aside = [entry for entry in later if entry.seq in aside]
 
         self._sound: set[int] = set()
         reached = math.inf
-        for entry in reversed(self._later):
+        for entry in reversed(later):
             if entry.operation.t <= reached:
                 self._sound.add(entry.seq)
-            reached = min(reached, entry.rewind.to) if entry.rewind else reached
+            if entry.rewind and entry.rewind.to < reached:
+                reached = entry.rewind.to
 
         horizon = self.base.point.t
-        kept = (e for e in self._later if e.seq not in aside and e.operation.t >= horizon)
-        self.entries = sorted(kept, key=_time)
+        kept = [e for e in later if e.seq not in aside and e.operation.t >= horizon]
+        self.entries = sorted(kept, key=time_of)
         """What follows `start`, in time order."""
         self.start, self.start_point = self.base, self.base.point
         if reached < horizon:
@@ -88,92 +115,95 @@ class Timeline:
             self.start, *self.entries = self.entries[first:]
             self.start_point = own_point(self.start)
 
-    def points(self, model: Model) -> Steps[list[Point]]:
+    def points(self) -> list[Point]:
         """The state at each of `entries`, given everything now known."""
         count = next(
             (k for k, e in enumerate(self.entries) if e.seq not in self._sound), len(self.entries)
         )
         points = [own_point(entry) for entry in self.entries[:count]]
         rest = [entry.operation for entry in self.entries[count:]]
-        return points + (
-            yield from advance(model, points[-1] if points else self.start_point, rest)
-        )
+        last = points[-1] if points else self.start_point
+        return points + replay(self.tuning, self.kernels, last, rest)
 
-    def insert(
-        self, model: Model, operation: Operation, window: int, longest: int
-    ) -> Steps[Inserted]:
-        """Fuse an operation at its own time, which must lie within the last `window` entries.
+    def position_of(self, t: float) -> int:
+        """How many entries come before an operation at `t`."""
+        return bisect_right(self.entries, t, key=time_of)
 
-        `longest` is the most entries that the log may hold.
-        """
-        t = operation.t
-        position = bisect_right(self.entries, t, key=_time)
-        self._check_reach(t, position, window)
+    def insert(self, operations: Sequence[Operation], strays: Sequence[Entry]) -> Inserted:
+        """Fuse operations, in order of time, and set aside `strays`, which are the last entries."""
+        t, position = operations[0].t, self.position_of(operations[0].t)
         before, after = self.entries[:position], self.entries[position:]
-        strays = after if self._are_strays(after, before, t, window, longest) else []
         restored = [entry for entry in self._aside if entry.operation.t <= t and not after]
-        to = min([t, *map(_time, restored)])
-        self._check_reach(to, position, window)
+        to = min([t, *map(time_of, restored)])
+        self.check_reach(to)
 
         def is_sound(entry: Entry) -> bool:
             return entry.seq in self._sound and (not restored or entry.operation.t < to)
 
         resume = next((k + 1 for k in reversed(range(position)) if is_sound(before[k])), 0)
         point = own_point(before[resume - 1]) if resume else self.start_point
-        redone = sorted(
-            before[resume:] + restored, key=lambda entry: (entry.operation.t, entry.seq)
-        )
-        operations = [*(entry.operation for entry in redone), operation]
-        operations += [entry.operation for entry in after[len(strays) :]]
-        points = yield from advance(model, point, operations)
+        redone = before[resume:] + restored + after[: len(after) - len(strays)]
+        redone.sort(key=lambda entry: (entry.operation.t, entry.seq))
+        merged = sorted([*(entry.operation for entry in redone), *operations], key=lambda o: o.t)
+        new = set(map(id, operations))
+        places = [place for place, operation in enumerate(merged) if id(operation) in new]
+        for item, place in enumerate(places):
+            is_last = len(merged) - place == len(places) - item
+            previous = merged[place - 1] if place else point
+            self._place(merged[place], previous, is_last, item)
+        try:
+            points = replay(self.tuning, self.kernels, point, merged)
+        except Refusal as refusal:
+            refusal.extensions["item"] = 0  # and not its place in the replay
+            raise
 
-        own = points[len(redone)]
-        converged = all(point.converged for point in points)
-        toggled = (*(entry.seq for entry in strays), *(-entry.seq for entry in restored))
-        still_aside = [entry for entry in self._aside if entry not in restored] + strays
-        passed = min(entry.seq for entry in (*after, *restored, self._head))
+        brought_back = {entry.seq for entry in restored}
+        still_aside = [*(e for e in self._aside if e.seq not in brought_back), *strays]
+        passed = min(entry.seq for entry in (*after, *restored, self.head))
         return Inserted(
-            points[-1]._replace(scores=own.scores, converged=converged),
-            Rewind(to, own.started, own.state, toggled),
-            min(map(_time, still_aside), default=math.inf),
-            self._head.seq - passed + 2,
+            present=points[-1],
+            own=[points[place] for place in places],
+            to=to,
+            restored=restored,
+            held=min(map(time_of, still_aside), default=math.inf),
+            depth=self.head.seq - passed + 1 + len(operations),
         )
 
-    def _check_reach(self, t: float, position: int, window: int) -> None:
+    def _place(
+        self, operation: Operation, previous: Operation | Point, is_last: bool, item: int
+    ) -> None:
+        """Gives a new operation the spec that held at its time."""
+        tuning = self.tuning
+        operation.revision = tuning.revision if is_last else previous.revision
+        model = tuning.model_at(operation.revision)
+        fits = operation.u is None or len(operation.u) == model.layout.controls
+        if not fits or (
+            operation.sensor and not is_same_sensor(model, tuning.model, operation.sensor)
+        ):
+            raise TooLate(
+                f"t: got {operation.t}, when the spec did not yet take such a reading", item=item
+            )
+        note_unused_control(model, operation, previous.t)
+
+    def check_reach(self, t: float) -> None:
+        window, position = self.tuning.window, self.position_of(t)
         is_long = len(self.entries) >= window
         earliest = self.entries[-window].operation.t if is_long else self.start_point.t
-        if earliest == NO_TIME and position == 0 and len(self.entries) > MAX_STRAYS:
-            # There is room before a session's first reading, but not for a clock that reads 1970.
-            first = self.entries[0].operation.t
-            earliest = first - max(DAY, WILD_AT_ONCE * _usual_interval(self.entries))
-        if t < earliest:
-            raise TooLate(
-                f"t: got {t}, but the session's history reaches back only to t = {earliest}",
-                earliest=earliest,
-            )
-
-    def _are_strays(
-        self, ahead: list[Entry], behind: list[Entry], t: float, window: int, longest: int
-    ) -> bool:
-        """Whether the few entries ahead of `t` have wild timestamps, so that `t` is not late."""
-        fresh = [entry for entry in ahead if entry.seq not in self._doubted]
-        if not ahead or len(fresh) > MAX_STRAYS:
-            return False
-        late_in_a_row = self._head.seq - max(entry.seq for entry in ahead) + 1
-        since = self._head.seq - min(entry.seq for entry in ahead) + 1
-        # The second test is the last chance, before the log loses them.
-        if since - len(ahead) + 1 >= window or since >= longest - 2:
-            return True
-        lead = ahead[0].operation.t - t
-        previous = behind[-1].operation.t if behind else self.start_point.t
-        usual = max(_usual_interval(behind), t - previous if previous != NO_TIME else 0)
-        if len(fresh) <= 1 and lead > max(
-            WILD_AT_ONCE * usual, SHORTEST_WILD_LEAD if usual else DAY
-        ):
-            return True
-        return late_in_a_row >= 3 and lead > WILD_IN_THE_END * usual > 0
-
-
-def _usual_interval(entries: Sequence[Entry]) -> float:
-    gaps = [b - a for a, b in pairwise(map(_time, entries[-32:])) if NO_TIME < a < b]
-    return median(gaps) if gaps else 0.0
+        usual = usual_interval(self.entries[position : position + 32])
+        if earliest == NO_TIME and position == 0 and len(self.entries) > 3:
+            earliest = self.entries[0].operation.t - max(DAY, ROOM_BEFORE_THE_FIRST * usual)
+        if t >= earliest:
+            return
+        detail = f"t: got {t}, but the session's history reaches back only to t = {earliest}"
+        if not usual or (not is_long and self.start.operation.kind == Kind.START):
+            raise TooLate(detail, earliest=earliest, item=0)
+        # Enough for what is ahead, and for readings as frequent all the way back to the last known.
+        known = self.entries[position - 1].operation.t if position else self.start_point.t
+        hole = self.entries[position].operation.t - (known if NO_TIME < known < t else t)
+        history = len(self.entries) - position + math.ceil(hole / usual) + 1
+        raise TooLate(
+            f"{detail}. A `history` of about {history} would have held it; so would one list",
+            earliest=earliest,
+            history=history,
+            item=0,
+        )

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prokf.errors import TooLate
-from tests.engine.support import Track
 from tests.specs import assert_same_state, cruise, readings, ship, walk
+from tests.tracks.support import Track
 
 
 def in_order(spec, times):

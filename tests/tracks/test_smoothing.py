@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from prokf.tracks import offline
-from tests.engine.support import Track
 from tests.specs import cruise, readings, walk
+from tests.tracks.support import Track
 
 
 @pytest.mark.parametrize("method", ["pro", "auto"])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from tests.engine.support import Track
 from tests.specs import ship
+from tests.tracks.support import Track
 
 
 @pytest.mark.parametrize("method", ["pro", "auto", "kf"])

@@ -9,9 +9,9 @@ import pytest
 from prokf.kernels import float32, step
 from prokf.kernels.devices import why_unusable
 from prokf.kernels.model import build_model
-from tests.engine.support import Track
 from tests.filters.support import VECTORS, assert_close
 from tests.specs import ALL_METHODS, ship, static
+from tests.tracks.support import Track
 
 SINGLE = partial(float32.compile_float32, jax.devices("cpu")[0])
 
@@ -48,7 +48,7 @@ def test_the_vectors_hold_to_single_precision():
 def test_device_stages_lower_with_no_lapack_and_no_float64(method):
     radar = {"r": {"type": "radar", "std": 1, "at": [50, 0]}}
     shape = build_model(ship(method, sensors=radar)).shape
-    work, _ = jax.eval_shape(partial(step.unpack, shape), np.zeros(step.row_size(shape)))
+    work, _ = jax.eval_shape(partial(step.unpack, shape), np.zeros(shape.row.itemsize // 8))
     work = float32.cast(
         jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), work), np.float32
     )

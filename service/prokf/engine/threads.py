@@ -1,0 +1,83 @@
+"""Long work, off the event loop. It has a deadline, and ends when nobody waits for it any more."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from prokf.engine.compiler import Compiler
+from prokf.errors import TooLarge, Unavailable
+from prokf.kernels.loop import Kernel
+from prokf.kernels.shape import Shape
+from prokf.tracks.advance import Kernels
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+THREADS = 8
+
+
+class Stopped(BaseException):
+    """No `except Exception` on the way may take it for one item's failure."""
+
+
+class Threads:
+    def __init__(self, compiler: Compiler, seconds: float = math.inf) -> None:
+        self._compiler, self._seconds = compiler, seconds
+        self._pool = ThreadPoolExecutor(THREADS, "work")
+        self._is_closed = False
+
+    async def run(
+        self, work: Callable[Concatenate[Kernels, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """`work` is given kernels that stop it, between rows, if it is cancelled or overdue."""
+        loop, deadline, is_abandoned = asyncio.get_running_loop(), math.inf, False
+
+        def checkpoint() -> None:
+            if is_abandoned or self._is_closed or time.monotonic() > deadline:
+                raise Stopped
+
+        def kernel_for(
+            ready: Callable[[Shape], Kernel],
+            compiled: Callable[[Shape], Coroutine[Any, Any, Kernel]],
+            shape: Shape,
+        ) -> Kernel:
+            nonlocal deadline
+            try:
+                kernel = ready(shape)
+            except KeyError:
+                compiling = asyncio.run_coroutine_threadsafe(compiled(shape), loop)
+                while not wait([compiling], 0.1).done:
+                    deadline += 0.1
+                    checkpoint()
+                kernel = compiling.result()
+            return partial(kernel, checkpoint=checkpoint)
+
+        def begin() -> T:
+            nonlocal deadline
+            deadline, compiler = time.monotonic() + self._seconds, self._compiler
+            kernels = Kernels(
+                step=partial(kernel_for, compiler.ready.step, compiler.step),
+                smoother=partial(kernel_for, compiler.ready.smoother, compiler.smoother),
+                checkpoint=checkpoint,
+            )
+            try:
+                return work(kernels, *args, **kwargs)
+            except Stopped:
+                if self._is_closed:
+                    raise Unavailable("this worker is stopping; nothing was changed") from None
+                raise TooLarge(
+                    f"this takes more than the limit of {self._seconds:g} s; ask for less at once"
+                ) from None
+
+        try:
+            return await loop.run_in_executor(self._pool, begin)
+        finally:
+            is_abandoned = True
+
+    def stop(self) -> None:
+        """Ends the work in hand, and any that is still to come, at its next checkpoint."""
+        self._is_closed = True

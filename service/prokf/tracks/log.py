@@ -1,0 +1,298 @@
+"""One session with its past at hand, for jobs that do not simply follow its present.
+
+Those are late readings, repeated ids, resets and retunes. What is in order between them goes
+through `track.extend`, as any batch does.
+"""
+
+import math
+import time
+from collections.abc import Container, Sequence
+from contextlib import suppress
+from itertools import takewhile
+
+from msgspec.structs import replace
+
+from prokf import record
+from prokf.errors import Refusal, TooLate
+from prokf.ids import hash_id
+from prokf.record import Backlog, Kind, Point, Rewind
+from prokf.spec.base import check_magnitude
+from prokf.tracks import clocks, entries, formats
+from prokf.tracks.advance import Kernels
+from prokf.tracks.entries import Entry
+from prokf.tracks.jobs import Answer, Duplicate, Job, share_out
+from prokf.tracks.operations import Body, Operation, prepare
+from prokf.tracks.timeline import Timeline
+from prokf.tracks.track import NONCES, Addition, Track, backlog_at, extend, starting_point
+
+MOST_SPARE = 16
+"""In histories: how far readings that come one by one can push back the start of the log."""
+MOST_LATE = 16
+"""With more late readings than this, a list is sorted, to be fused in one replay."""
+MOST_REPLAYED = 500_000
+
+
+class NeedsPast(Exception):
+    """The jobs cannot be done from the entries that were loaded."""
+
+
+class _OutOfOrder(Exception):
+    pass
+
+
+class Past:
+    """A session's last stored entries, and the hashes of its recent observation ids."""
+
+    def __init__(self, raws: Sequence[bytes], ids: bytes, is_whole: bool) -> None:
+        self._raws, self.is_whole = raws, is_whole
+        self._decoded: list[Entry] = []
+        self.ids: Container[bytes] = {ids[start : start + 8] for start in range(0, len(ids), 8)}
+
+    @property
+    def entries(self) -> list[Entry]:
+        self._decoded = self._decoded or formats.read_log(self._raws)
+        return self._decoded
+
+
+class Log:
+    def __init__(self, kernels: Kernels, track: Track, past: Past | None) -> None:
+        """With no `past`, only jobs that are in order can be done."""
+        self._kernels, self._track, self._nonce = kernels, track, next(NONCES)
+        self._past = past if track.stored else Past([track.head], b"", is_whole=True)
+        self._added: list[bytes] = []
+        self._decoded: list[Entry] = []
+        self._by_id: dict[str, Entry] = {}
+        self._places: dict[str, int] = {}
+        """Where in `_added` each id is."""
+
+    def apply(self, jobs: Sequence[Job]) -> Addition:
+        """Sets each job's result."""
+        for job in jobs:
+            job.result = ()
+        if not self._apply_together(jobs):
+            for job in jobs:
+                try:
+                    job.result = self._apply(job.kind, job.bodies)
+                except Refusal as refusal:
+                    job.result = refusal.with_traceback(None)
+        return Addition(self._track, self._added, list(self._places))
+
+    def _apply_together(self, jobs: Sequence[Job]) -> bool:
+        """If none is refused, which takes one kernel call or replay in place of one a job."""
+        if len(jobs) > 1 and all(job.kind == Kind.OBSERVE for job in jobs):
+            with suppress(Refusal):
+                share_out(self._apply(Kind.OBSERVE, [b for job in jobs for b in job.bodies]), jobs)
+                return True
+        return False
+
+    def _apply(self, kind: int, bodies: Sequence[Body]) -> list[Answer]:
+        """All of the requests or none. A refusal's `item` is the index of the one at fault."""
+        try:
+            return self._attempt(kind, bodies, is_sorted=False)
+        except (_OutOfOrder, TooLate):
+            if len(bodies) == 1:
+                raise
+        model = self._track.tuning.model
+
+        def time_at(index: int) -> float:
+            with suppress(Refusal):  # the attempt will say what is wrong with it
+                return math.inf if (t := bodies[index].get("t")) is None else model.seconds(t)
+            return -math.inf
+
+        order = sorted(range(len(bodies)), key=time_at)
+        try:
+            answers = self._attempt(kind, [bodies[index] for index in order], is_sorted=True)
+        except Refusal as refusal:
+            refusal.extensions["item"] = order[refusal.extensions["item"]]
+            raise
+        by_index = dict(zip(order, answers, strict=True))
+        return [by_index[index] for index in range(len(bodies))]
+
+    def _attempt(self, kind: int, bodies: Sequence[Body], is_sorted: bool) -> list[Answer]:
+        track, count = self._track, len(self._added)
+        answers: list[Answer] = []
+        late = replayed = 0
+        try:
+            while len(answers) < len(bodies):
+                run, unusual = self._next_run(kind, bodies, len(answers))
+                for first in range(0, len(run), size := track.tuning.model.rows_per_call):
+                    answers += self._extend(run[first : first + size])
+                if unusual is None:
+                    break
+                if self._is_repeated(unusual.id):
+                    answers.append(Duplicate(self._first_answer(unusual.id), unusual.id))
+                elif kind in (Kind.START, Kind.RETUNE):
+                    change = self._reset if kind == Kind.START else self._retune
+                    answers.append(change(unusual, bodies[len(answers)]))
+                else:
+                    if not is_sorted and (late >= MOST_LATE or replayed > MOST_REPLAYED):
+                        raise _OutOfOrder
+                    rest = self._late_ones(kind, bodies, len(answers)) if is_sorted else []
+                    answers += self._insert(rest or [unusual])
+                    late, replayed = late + (unusual.t < self._track.t), replayed + self._kept()
+        except (Refusal, _OutOfOrder) as error:
+            if isinstance(error, Refusal):
+                error.extensions["item"] = len(answers) + error.extensions.get("item", 0)
+            self._track = track
+            del self._added[count:], self._decoded[count:]
+            while self._places and next(reversed(self._places.values())) >= count:
+                self._places.popitem()
+            raise
+        return answers
+
+    def _prepare(self, kind: int, body: Body, present: float, item: int) -> Operation:
+        tuning = self._track.tuning
+        if kind == Kind.RETUNE:
+            return Operation(kind, present)
+        try:
+            return prepare(tuning.model, kind, body, present, tuning.limits.magnitude)
+        except Refusal as refusal:
+            refusal.extensions["item"] = item
+            raise
+
+    def _next_run(
+        self, kind: int, bodies: Sequence[Body], first: int
+    ) -> tuple[list[Operation], Operation | None]:
+        """The operations from `first` on that simply follow, and the one after them."""
+        run: list[Operation] = []
+        ids: set[str] = set()
+        for index in range(first, len(bodies)):
+            present = run[-1].t if run else self._track.t
+            operation = self._prepare(kind, bodies[index], present, len(run))
+            is_repeated = operation.id and (operation.id in ids or self._is_repeated(operation.id))
+            if is_repeated or not self._track.accepts(operation, present):
+                return run, operation
+            run.append(operation)
+            ids.add(operation.id)
+        return run, None
+
+    def _late_ones(self, kind: int, bodies: Sequence[Body], first: int) -> list[Operation]:
+        present, ids = self._track.t, set[str]()
+
+        def is_late_and_new(operation: Operation) -> bool:
+            is_repeated = operation.id and (operation.id in ids or self._is_repeated(operation.id))
+            ids.add(operation.id)
+            return operation.t < present and not is_repeated
+
+        places = range(first, len(bodies))
+        operations = (self._prepare(kind, bodies[k], present, k - first) for k in places)
+        return list(takewhile(is_late_and_new, operations))
+
+    def _is_repeated(self, label: str) -> bool:
+        """Without the past at hand, the commit finds the repeats that this misses."""
+        if not label:
+            return False
+        return label in self._places or (
+            self._past is not None and hash_id(label) in self._past.ids
+        )
+
+    def _first_answer(self, label: str) -> bytes:
+        if label in self._places:
+            return self._added[self._places[label]]
+        assert self._past is not None
+        self._by_id = self._by_id or {entry.operation.id: entry for entry in self._past.entries}
+        if entry := self._by_id.get(label):
+            return entries.encode([entry])[0]
+        if not self._past.is_whole:
+            raise NeedsPast
+        return formats.current([self._track.stored])[0]
+
+    def _keep(self, raws: list[bytes], operations: Sequence[Operation]) -> list[bytes]:
+        for place, operation in enumerate(operations, len(self._added)):
+            if operation.id:
+                self._places[operation.id] = place
+        self._added += raws
+        return raws
+
+    def _extend(self, run: list[Operation]) -> list[bytes]:
+        kernel = self._kernels.step(self._track.tuning.model.shape)
+        (addition,) = extend(kernel, [self._track], [run], self._nonce)
+        if isinstance(addition, Refusal):
+            raise addition
+        self._track = addition.track
+        return self._keep(addition.entries, run)
+
+    def _add(self, new: list[Entry]) -> list[bytes]:
+        raws = entries.encode(new, self._nonce)
+        self._track = Track.read(self._track.tuning, raws[-1])
+        return self._keep(raws, [entry.operation for entry in new])
+
+    def _entry(self, operation: Operation, point: Point, number: int = 1) -> Entry:
+        """The `number`th from now."""
+        seq, token = record.version_of(self._track.head)
+        entry = Entry(seq + number, token, int(time.time()), operation, point)
+        entry.calibration = self._track.tuning.model.calibration
+        entry.backlog = backlog_at(self._track.backlog, entry.seq)
+        return entry
+
+    def _reset(self, operation: Operation, body: Body) -> bytes:
+        tuning = self._track.tuning
+        if initial := body.get("initial"):
+            check_magnitude(initial.model_dump(), tuning.limits.magnitude, "initial")
+        point = starting_point(tuning, initial)
+        entry = self._entry(replace(operation, t=point.t), point)
+        entry.backlog = None
+        return self._add([entry])[0]
+
+    def _retune(self, operation: Operation, patch: Body) -> bytes:
+        if self._past is None or not self._past.is_whole:
+            raise NeedsPast
+        log, old = self._entries(), self._track.tuning
+        in_use = {n for e in log for n in (e.operation.revision, e.point.revision)}
+        tuning = old.patched(patch, in_use)
+        if tuning is old:
+            return self._track.head
+        self._kernels.step(tuning.model.shape)  # a model that cannot be compiled is refused
+        self._track = replace(self._track, tuning=tuning)
+        return self._add([self._entry(operation, tuning.carried(log[-1].point, tuning.revision))])[
+            0
+        ]
+
+    def _kept(self) -> int:
+        return self._track.tuning.kept(self._track.backlog.spare if self._track.backlog else 0)
+
+    def _entries(self) -> list[Entry]:
+        """The log as it would be stored now."""
+        if self._past is None:
+            raise NeedsPast
+        self._decoded += entries.decode(self._added[len(self._decoded) :])
+        kept = self._kept()
+        return (self._past.entries[-kept:] + self._decoded[-kept:])[-kept:]
+
+    def _insert(self, operations: list[Operation]) -> list[bytes]:
+        """Fuses operations that are in order of time; only the first, if it sets entries aside."""
+        tuning, t = self._track.tuning, operations[0].t
+        if operations[0].kind == Kind.PREDICT_TO and t < self._track.t:
+            raise TooLate(f"t: got {t}, expected the session's {self._track.t} or later")
+        log = self._entries()
+        is_partial = len(log) < self._kept() and not (self._past and self._past.is_whole)
+        # What was not loaded may hide entries that are ahead of these.
+        if is_partial and (self._track.backlog or log[0].point.t > t):
+            raise NeedsPast
+        timeline = Timeline(tuning, self._kernels, log)
+        longest = tuning.kept(MOST_SPARE * tuning.window)
+        timeline.check_reach(t)
+        if strays := clocks.strays(timeline, operations[-1].t, longest):
+            operations = operations[:1]
+            strays = strays if strays[0] is timeline.entries[timeline.position_of(t)] else []
+        inserted = timeline.insert(operations, strays)
+
+        # The states that they passed over are stale. For as long as they are in the history, those
+        # can be worked out only from all the operations that they came behind.
+        spare = min(inserted.depth, longest - tuning.window + len(operations) - 1)
+        spare = max(spare, self._track.backlog.spare if self._track.backlog else 0)
+        toggled = (*(entry.seq for entry in strays), *(-entry.seq for entry in inserted.restored))
+        new, present = [], inserted.present
+        for number, (operation, own) in enumerate(zip(operations, inserted.own, strict=True), 1):
+            flags = own.flags & ~record.UNSTARTED | present.flags & _OF_THE_PRESENT
+            point = replace(entries.with_scores(present, own), flags=flags)
+            entry = self._entry(operation, point, number)
+            entry.backlog = Backlog(inserted.held, spare, entry.seq + tuning.window)
+            unscored = Point(own.form, own.revision, own.t, own.state, own.flags, own.memory)
+            entry.rewind = Rewind(inserted.to if number == 1 else own.t, unscored, toggled)
+            entry.is_late = operation.t < present.t
+            new.append(entry)
+        return self._add(new)
+
+
+_OF_THE_PRESENT = record.UNSTARTED | record.UNCONVERGED

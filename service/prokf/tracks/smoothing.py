@@ -1,0 +1,79 @@
+"""A track in hindsight. It is smoothed in stretches, since a restart breaks the motion's chain."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from prokf import record
+from prokf.errors import Invalid
+from prokf.kernels.loop import Kernel
+from prokf.kernels.model import Model
+from prokf.kernels.smoother import row_dtype
+from prokf.models.start import wide_variances
+from prokf.record import Memory, Rival
+
+UNREAD = record.DOUBTED | record.RESTARTED
+"""Steps whose reading did not lead to the state that the smoother takes."""
+
+
+def stretches(
+    states: Any, flags: np.ndarray, memories: Mapping[int, Memory], model_at: Callable[[int], Model]
+) -> list[range]:
+    """The steps that belong together. Changes `states` and `flags` to what they were in truth.
+
+    While a rival that went on to take over was gathering readings, it was the track. And a track
+    that was never confirmed knew nothing.
+    """
+    started = np.flatnonzero(flags & record.UNSTARTED == 0)
+    firsts = started[:1].tolist()
+    for restart in np.flatnonzero(flags & record.RESTARTED).tolist():
+        rival, birth = memories.get(restart - 1), restart
+        if isinstance(rival, Rival) and not rival.is_displaced:
+            birth = max(restart - 1 - rival.age, firsts[-1])
+        for index in range(birth, restart):
+            gathering = memories[index]
+            assert isinstance(gathering, Rival)
+            states[index] = gathering.state[: len(states[index])]
+        if flags[restart] & record.FALSE_START:
+            for index in range(firsts[-1], birth):
+                states[index] = _vague(model_at(index), states[birth])[: len(states[index])]
+                flags[index] |= record.DOUBTED
+        elif birth > firsts[-1]:
+            firsts.append(birth)
+    return [range(*ends) for ends in zip(firsts, [*firsts[1:], len(flags)], strict=False)]
+
+
+def _vague(model: Model, near: np.ndarray) -> np.ndarray:
+    size = model.layout.size
+    variances = near[size + record.triangle_index(size).diagonal()]
+    scale = max(1.0, variances[: model.layout.axes].min())
+    cov = np.diag(np.maximum(wide_variances(model.layout, scale), variances))
+    return model.shape.fresh_state(near[:size], cov, near[model.shape.geo])
+
+
+def smooth(
+    model: Model,
+    kernel: Kernel,
+    filtered: np.ndarray,
+    times: np.ndarray,
+    steps: np.ndarray,
+    flags: np.ndarray,
+    last: np.ndarray,
+) -> np.ndarray:
+    """The reported part of all `filtered` states but the last, which is `last` once smoothed.
+
+    `steps` are the rows that led from each to the next, and `flags` those rows' flags.
+    """
+    shape, size = model.shape, model.shape.smoothed_size
+    rows = np.zeros(len(steps), row_dtype(shape))
+    forwards = rows[::-1]
+    forwards["step"], forwards["next_filtered"] = steps, filtered[1:, :size]
+    step = forwards["step"]
+    step["state"][:, :size], step["since"] = filtered[:-1, :size], times[:-1]
+    step["sensor"][flags & UNREAD > 0] = 0
+    rows["chained"], rows["next_smoothed"][0] = 1, last[: shape.reported_size]
+    smoothed = kernel(rows)["smoothed"][::-1]
+    if not np.isfinite(smoothed).all():
+        raise Invalid("smooth: smoothing this track gave a number that is not finite")
+    return smoothed
