@@ -2,9 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install run demo test lint bench experiments chaos image-test constraints
+.PHONY: install install-metal run demo test lint bench experiments chaos image-test constraints
 
 install: .venv/installed
+
+# jax-metal needs an older jax than the pinned one, and every other pin holds.
+install-metal: install
+	grep -v '^jax' constraints.txt > .venv/constraints-metal.txt
+	$(BIN)/python -m pip install --quiet --constraint .venv/constraints-metal.txt --editable '.[metal]'
 
 run: install
 	$(BIN)/prokf serve

@@ -15,7 +15,6 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
-from prokf.cli import machine
 from prokf.cli.options import add_option, comma_list, one_of, path_prefix, tile_url, within
 from prokf.errors import Invalid, Unavailable
 from prokf.limits import LARGEST_STATE, Limits
@@ -86,6 +85,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if os.name == "nt":
+        raise Invalid("the server needs Linux or macOS; on Windows, run it in WSL or Docker")
     import asyncio
 
     import structlog
@@ -156,6 +157,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _limits(arguments: argparse.Namespace) -> Limits:
     import structlog
 
+    from prokf.cli import machine
+
     limits = Limits(**{f.name: getattr(arguments, f"max_{f.name}") for f in fields(Limits)})
     room = machine.room_for_websockets(limits.subscribers)
     if room < limits.subscribers:
@@ -164,6 +167,7 @@ def _limits(arguments: argparse.Namespace) -> Limits:
 
 
 def _own_redis(arguments: argparse.Namespace) -> AbstractContextManager[str]:
+    from prokf.cli import machine
     from prokf.store.embedded import embedded_server
 
     max_bytes = arguments.max_store_bytes or machine.memory_bytes() // 2
