@@ -164,7 +164,9 @@ def error_code(method, seed):
 def verdicts(spec, times, first, second):
     (name, sensor), *_ = spec["sensors"].items()
     track = Track(spec | {"sensors": {name: sensor, "second": sensor}})
-    pairs = zip(bodies(times, first, sensor=name), bodies(times, second, sensor="second"), strict=True)
+    pairs = zip(
+        bodies(times, first, sensor=name), bodies(times, second, sensor="second"), strict=True
+    )
     track.observe_many([body for pair in pairs for body in pair])
     return [health["verdict"] for health in track.describe()["health"]["sensors"].values()]
 

@@ -3,15 +3,19 @@
 It wraps any method's update. What becomes of a doubted reading is up to `tracks/rivals.py`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from scipy.special import chdtri
 
 from prokf.filters import Filter, Gaussian, Measurement, iekf, kalman
+from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import matmul, total, whitener
+from prokf.models.base import Layout
 
 YOUNG = 2
 """A track of no more readings than this may rest on a bad one."""
@@ -22,7 +26,10 @@ LENIENCE = 13
 LAG_CHANCE = 1e-3
 FAR_WIDER, WIDER = 100.0, 4.0
 """The prediction's variance over the sensor's: at any time, and after missed readings."""
-MISSED = 2.5
+MISSED, GAP = 2.5, 20.0
+"""Silence, in usual intervals."""
+FORGETTING = 100.0
+"""The factor on a velocity's variance after a gap, across which it was only guessed."""
 
 
 class Support(NamedTuple):
@@ -49,7 +56,13 @@ class Trial(NamedTuple):
 
 
 def review(
-    method: Filter, before: Any, after: Any, reading: Measurement, nis: Array, trial: Trial
+    method: Filter,
+    layout: Layout,
+    before: Any,
+    after: Any,
+    reading: Measurement,
+    nis: Array,
+    trial: Trial,
 ) -> tuple[Any, Array]:
     """The state to keep, given the method's before and after a reading, and if it is doubted."""
     support, size = trial.support, len(reading.observed)
@@ -72,12 +85,26 @@ def review(
     is_doubted &= trial.can_place & ~trial.is_believed
 
     def reached() -> Any:
-        stretch = jnp.where(trial.is_believed, jnp.maximum(nis / size, 1), 1)
-        return method.init(iekf.update(Gaussian(prior.mean, stretch * prior.cov), reading)[0])
+        factor = jnp.where(trial.is_believed, jnp.maximum(nis / size, 1), 1)
+        return method.init(iekf.update(_stretched(layout, 0, factor, prior), reading)[0])
 
-    must_reach = lags & (trial.is_believed | is_wide & ~is_far)
-    after = lax.cond(must_reach, reached, lambda: after)
+    # PrO would leave a young track too wide to notice that it rests on a bad reading.
+    is_loose = lags | (is_young & (method.noise_scale is None))
+    after = lax.cond(
+        lags & trial.is_believed | is_loose & is_wide & ~is_far, reached, lambda: after
+    )
+    if layout.blocks > 1:
+        is_gap = (support.silence > GAP * support.interval) & (support.interval > 0)
+        factor = jnp.where(is_gap & (width > FAR_WIDER) & trial.can_place, FORGETTING, 1)
+        after = map_gaussians(partial(_stretched, layout, 1, factor), after)
     return jax.tree.map(lambda old, new: jnp.where(is_doubted, old, new), before, after), is_doubted
+
+
+def _stretched(layout: Layout, first_block: int, factor: Array, state: Gaussian) -> Gaussian:
+    """With the variance of the motion's vectors, from `first_block` on, times `factor`."""
+    block = np.arange(len(state.mean)) // layout.axes
+    scale = jnp.where((first_block <= block) & (block < layout.blocks), jnp.sqrt(factor), 1)
+    return Gaussian(state.mean, state.cov * (scale[:, None] * scale).astype(state.cov.dtype))
 
 
 def supported(support: Support, misfit: Array, is_taken: Array) -> Support:

@@ -214,7 +214,9 @@ def _update(shape: Shape, work: Work) -> Work:
         before = frames.map_gaussians(_repaired, state)
         state, info = method.update(before, reading)
         if work.trial is not None and shape.places[index]:
-            state, is_doubted = gate.review(method, before, state, reading, info.nis, work.trial)
+            state, is_doubted = gate.review(
+                method, shape.layout, before, state, reading, info.nis, work.trial
+            )
             info = info._replace(converged=info.converged | is_doubted)
             flags |= _flag(record.DOUBTED, is_doubted)
         innovation = jnp.where(reading.observed, info.innovation, jnp.nan)

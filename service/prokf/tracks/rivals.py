@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from prokf.kernels.gate import YOUNG
+from prokf.kernels.gate import GAP, YOUNG
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
 from prokf.kernels.rows import NOT_FINITE
@@ -22,8 +22,6 @@ from prokf.tracks.starting import reading_of
 AGREEING = 3
 LONGEST_BURST = 60
 """Readings that a jump needs if it cannot be real."""
-GAP = 20
-"""Usual intervals of silence, after which one reading is enough."""
 RIVAL_LIFE = 1000
 """In steps of any sensor."""
 DISPLACED_LIFE = 100
@@ -85,7 +83,7 @@ def _contest(
     track = _state_of(output)
     fresh = shape.with_support(start.state, interval=support.interval, tolerance=tolerance)
     rival = Rival(float(row["t"][0]), fresh, sensor, needs=1, life=RIVAL_LIFE, agreed=1)
-    if _is_at_null_island(model, track):
+    if is_at_null_island(model, track):
         return _take_over(model, output, rival, sensor), True
 
     jump = _jump(model, track, fresh, support.silence)
@@ -108,7 +106,7 @@ def _contest(
 def _take_over(model: Model, output: np.ndarray, rival: Rival, sensor: int) -> Rival | None:
     """Makes the rival the track, and gives the track as a rival, if it is worth keeping."""
     track = _state_of(output)
-    is_false = model.shape.support_of(track).readings <= YOUNG or _is_at_null_island(model, track)
+    is_false = model.shape.support_of(track).readings <= YOUNG or is_at_null_island(model, track)
     displaced = None if is_false else _displaced(model, output, sensor, DISPLACED_LIFE)
     if displaced is not None and rival.is_displaced and rival.sensor != sensor:
         # Two sensors disagree, and would otherwise hand the track back and forth.
@@ -141,7 +139,7 @@ def _moved(rival: Rival, output: np.ndarray, **changes: int) -> Rival:
     return replace(rival, t=t, state=_state_of(output), age=rival.age + 1, **changes)
 
 
-def _is_at_null_island(model: Model, state: np.ndarray) -> bool:
+def is_at_null_island(model: Model, state: np.ndarray) -> bool:
     return model.shape.geodetic and bool(np.abs(state[model.shape.geo][:2]).max() < NULL_ISLAND)
 
 

@@ -12,7 +12,9 @@ from prokf.kernels.model import Model
 from prokf.kernels.smoother import row_dtype
 from prokf.models.start import wide_variances
 from prokf.record import Memory, Rival
+from prokf.tracks.rivals import is_at_null_island
 
+FEW = 10
 UNREAD = record.DOUBTED | record.RESTARTED
 """Steps whose reading did not lead to the state that the smoother takes."""
 
@@ -35,7 +37,10 @@ def stretches(
             gathering = memories[index]
             assert isinstance(gathering, Rival)
             states[index] = gathering.state[: len(states[index])]
-        if flags[restart] & record.FALSE_START:
+        # A track may be unconfirmed and still rest on many partial readings, or other sensors'.
+        taken = np.count_nonzero(flags[firsts[-1] : birth] & (UNREAD | record.MISSING) == 0)
+        is_void = taken <= FEW or is_at_null_island(model_at(firsts[-1]), states[firsts[-1]])
+        if flags[restart] & record.FALSE_START and is_void:
             for index in range(firsts[-1], birth):
                 states[index] = _vague(model_at(index), states[birth])[: len(states[index])]
                 flags[index] |= record.DOUBTED
