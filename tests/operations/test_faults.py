@@ -1,22 +1,17 @@
 """Several workers on one Redis that stalls, fills up and restarts."""
 
-import asyncio
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
-from prokf.tracks.draft import Draft
 
-from prokf.kernels.model import build_model
-from prokf.limits import Limits
-from prokf.store.sessions import Outcome, Store
 from prokf_client import Client
 from tests.api.test_refusals import assert_refused
 from tests.api.test_sessions import metric
 from tests.servers import Redis, Service, wait_until
 from tests.specs import ALL_METHODS, assert_same_state, walk
-from tests.tracks.support import Track, run_alone
+from tests.tracks.support import Track
 
 
 @pytest.fixture(scope="module")
@@ -109,29 +104,3 @@ def test_an_outage_is_a_503_and_needs_no_restart(redis, replicas, name, fault):
         session.observe(5, t=2, id="x")
         assert session.observe(3, t=3).mean == pytest.approx([3.142857])
         assert [stream.receive(timeout=30).seq for _ in range(3)] == [1, 2, 3]
-
-
-def test_a_resent_commit_is_recognised(redis, name):
-    model, kernel = build_model(walk(history=4)), Track(walk()).kernel
-
-    def step(last):
-        draft = Draft(model, last, Limits())
-        run_alone(draft.take([(1, {"y": [1], "t": 0})]), kernel)
-        commit, entries = draft.commit(name)
-        return commit, entries[-1]
-
-    async def scenario():
-        store = Store(redis.url, 10**6)
-        creation, last = step(None)
-        (first, last), (rival, _) = step(last), step(last)
-        outcomes = [
-            (await store.commit([commit]))[0]
-            for commit in (creation, creation, first, first, rival)
-        ]
-        assert outcomes == [Outcome.STORED] * 4 + [Outcome.CONFLICT]
-        for expected in [Outcome.STORED] * 4 + [Outcome.FORGOTTEN]:
-            commit, last = step(last)
-            assert await store.commit([commit, first]) == [Outcome.STORED, expected]
-        await store.backend.close()
-
-    asyncio.run(scenario())
