@@ -4,7 +4,8 @@ import pytest
 from msgspec.structs import replace
 from redis.crc import key_slot
 
-from prokf.store.keys import hash_id, session_keys
+from prokf.ids import hash_id
+from prokf.store.keys import session_keys
 from prokf.store.sessions import Outcome
 from tests.servers import Cluster, Redis
 from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at

@@ -36,7 +36,7 @@ TYPES: dict[str, Any] = {
         name: getattr(schemas, name)
         for name in ("Estimate", "Problem", "SessionDescription", "SessionPage", "History")
     },
-    **{name: getattr(schemas, name) for name in ("Fleet", "FleetResults", "Fit")},
+    **{name: getattr(schemas, name) for name in ("Fleet", "FleetResults", "Fit", "Deleted")},
 }
 EXAMPLES: dict[str, Any] = {
     "Spec": SPEC,

@@ -17,7 +17,6 @@ from prokf.api.parameters import (
     LARGEST_SEQ,
     Body,
     Json,
-    Prefix,
     Session,
     TheEngine,
     WithCov,
@@ -27,7 +26,6 @@ from prokf.api.parameters import (
 from prokf.api.shortcut import read_body
 from prokf.engine.queries import Page
 from prokf.errors import Invalid
-from prokf.ids import check_id
 from prokf.spec.base import seconds, show
 
 MAX_HORIZONS = 1000
@@ -80,18 +78,6 @@ async def update(engine: TheEngine, session: Session, body: Body, cov: WithCov =
 async def observe_fleet(engine: TheEngine, body: Body, cov: WithCov = True) -> Response:
     """Each observation is applied or refused alone. `spec` creates missing sessions."""
     return reply(await steps.change_fleet(engine, body, cov))
-
-
-@router.get("/sessions", **documented(None, "SessionPage"))
-async def list_sessions(
-    engine: TheEngine,
-    prefix: Prefix,
-    after: Annotated[str, Query(description="`next` of the page before.")] = "",
-    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
-    cov: WithCov = True,
-) -> Response:
-    """Sessions in order of id."""
-    return reply(await engine.list_page(prefix, after and check_id(after, "after"), limit, cov))
 
 
 @router.get("/sessions/{id}", **documented(None, "SessionDescription"))

@@ -93,6 +93,11 @@ class SessionDescription(TypedDict):
 class Listed(TypedDict):
     session: str
     estimate: Estimate
+    received: int | None
+
+
+class Deleted(TypedDict):
+    deleted: int
 
 
 class SessionPage(TypedDict):

@@ -12,11 +12,12 @@ from prokf import record
 from prokf.engine.batcher import Batcher, commit_of
 from prokf.engine.cache import TrackCache
 from prokf.engine.compiler import Compiler
+from prokf.engine.fleet import Fleet
 from prokf.engine.queries import Queries
 from prokf.engine.queue import Caller
 from prokf.engine.subscription import Change, Interest, Subscription
 from prokf.engine.threads import Threads
-from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable, Unreadable
+from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable
 from prokf.fitting import fit_request
 from prokf.kernels.loop import Builder, compile_step
 from prokf.kernels.model import build_model, stored_model
@@ -24,9 +25,8 @@ from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.store.feed import Feed
 from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
-from prokf.tracks import formats, health
+from prokf.tracks import health
 from prokf.tracks.description import description
-from prokf.tracks.estimates import describe
 from prokf.tracks.export import export_session, import_session
 from prokf.tracks.jobs import Job, refusal_of
 from prokf.tracks.track import Addition, Track
@@ -50,6 +50,7 @@ class Engine:
         self._batcher = Batcher(self.store, self._cache, self._compiler, self._for_steps, limits)
         for_queries = Threads(self._compiler, limits.work_seconds)
         self.queries = Queries(self.store, self._cache, for_queries, limits)
+        self.fleet = Fleet(self.store, self._cache, limits)
         self._feed = Feed(self.store.backend, self.store.channel, Change)
         self._subscribers = self._fits_waiting = 0
         self._fitting, self.importing = asyncio.Lock(), asyncio.Lock()
@@ -132,25 +133,6 @@ class Engine:
             stored = await self.store.load_one(session, health.DEPTH)
             model = self._cache.tuning(stored.spec).model
         return description(session, model, stored.entries)
-
-    async def list_page(
-        self, prefix: str, after: str, limit: int, with_cov: bool
-    ) -> dict[str, Any]:
-        names = await self.store.page(prefix, after, limit + 1)
-        listed = []
-        for first in range(0, min(len(names), limit), 100):
-            sessions = names[first : min(first + 100, limit)]
-            for session, stored in zip(sessions, await self.store.load(sessions), strict=True):
-                try:
-                    if isinstance(stored, Refusal):
-                        raise stored
-                    estimate = describe([session], formats.current(stored.entries), with_cov)[0]
-                    listed.append({"session": session, "estimate": estimate})
-                except Unreadable as refusal:
-                    listed.append({"session": session, "error": refusal.problem()})
-                except NotFound:
-                    continue
-        return {"sessions": listed, "next": names[limit - 1] if len(names) > limit else None}
 
     async def delete(self, session: str) -> None:
         self._cache.drop(session)

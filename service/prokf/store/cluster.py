@@ -22,6 +22,7 @@ from prokf.store.link import (
     Link,
     Replies,
     deadline_apart,
+    patience,
     refuses_slots,
     unavailable,
 )
@@ -126,7 +127,7 @@ class Cluster:
     async def _together(self, node: Node, calls: Calls) -> list[Any]:
         """Each call's reply, or the error that it ended in."""
         try:
-            async with asyncio.timeout(TIMEOUT):
+            async with asyncio.timeout(patience(calls)):
                 return await self.link(node).evaluate(calls, "node", ())
         except FAILURES as error:
             # Some hosted clusters run no script that declares no keys.

@@ -38,8 +38,12 @@ class Index:
 
     async def page(self, prefix: str, after: str, count: int) -> list[str]:
         start = f"({after}" if after and after >= prefix else f"[{prefix}"
-        names = await self._ask("page", {"from": start, "to": f"({prefix}\x7f", "count": count})
-        return [name.decode() for name in names]
+        (names,) = await self._ask("page", {"from": start, "to": f"({prefix}\x7f", "count": count})
+        return names.decode().split()
+
+    async def dated_since(self) -> int:
+        """An entry that does not say when it was received is older than this."""
+        return int((await self._ask("since", {}))[0])
 
     async def delete(self, sessions: Sequence[str]) -> int:
         """Deletes the sessions and their names. Gives how many there were."""

@@ -1,27 +1,11 @@
-"""Session ids, and the keys, channels and feed frames made from them."""
+"""The keys, channels and feed frames made from session ids."""
 
-import re
-import reprlib
 import struct
 from collections.abc import Container, Iterator
-from hashlib import blake2b
 
-from prokf.errors import Invalid
-
-ID_PATTERN = r"^[A-Za-z0-9_.:@-]{1,128}$"
 INDEX_TAG = "#"
 
-_matches = re.compile(ID_PATTERN).fullmatch
 _LENGTH = struct.Struct("<I")
-
-
-def check_id(session: str, name: str = "session") -> str:
-    """No id can hold a brace, a pattern or a line break, or be a path such as `..`."""
-    if not _matches(session) or (name == "session" and not session.strip(".")):
-        raise Invalid(
-            f"{name}: got {reprlib.repr(session)}, expected 1 to 128 letters, digits and _ . : @ -"
-        )
-    return session
 
 
 def session_keys(session: str) -> tuple[bytes, bytes, bytes]:
@@ -29,18 +13,14 @@ def session_keys(session: str) -> tuple[bytes, bytes, bytes]:
     return stem + b"log", stem + b"spec", stem + b"ids"
 
 
-def index_keys(tag: str) -> tuple[bytes, bytes]:
+def index_keys(tag: str) -> tuple[bytes, bytes, bytes]:
     stem = f"prokf:index:{{{tag}}}:".encode()
-    return stem + b"names", stem + b"due"
+    return stem + b"names", stem + b"due", stem + b"since"
 
 
 def feed_channel(database: int) -> bytes:
     """Carries every change; with `:ID` appended, one session's. Databases share channels."""
     return b"prokf:feed:%d" % database
-
-
-def hash_id(observation_id: str) -> bytes:
-    return blake2b(observation_id.encode(), digest_size=8).digest()
 
 
 def read_frames(

@@ -1,6 +1,8 @@
--- The sorted list of session ids, and when each is next due to be checked for expiry.
+-- The sorted list of session ids, when each is next due to be checked for expiry, and since when
+-- they have been served by a prokf that dates its entries.
 -- The action's arguments are JSON.
-local names, due, action, given = KEYS[1], KEYS[2], ARGV[4], cjson.decode(ARGV[5])
+local names, due, since = KEYS[1], KEYS[2], KEYS[3]
+local action, given = ARGV[4], cjson.decode(ARGV[5])
 local now, reply = tonumber(call('TIME')[1]), {}
 
 local function text(number) return string.format('%.0f', number) end
@@ -17,9 +19,15 @@ if action == 'enrol' then
   end
 elseif action == 'count' then
   reply = { call('ZCARD', names) }
+elseif action == 'since' then
+  reply = { tonumber(call('GET', since)) or now }
 elseif action == 'page' then
-  reply = call('ZRANGEBYLEX', names, given.from, given.to, 'LIMIT', '0', text(given.count))
+  local page = call('ZRANGEBYLEX', names, given.from, given.to, 'LIMIT', '0', text(given.count))
+  reply = { table.concat(page, ' ') }
 elseif action == 'claim' then
+  local has_sessions, has_date = call('EXISTS', names), call('EXISTS', since)
+  if has_sessions > has_date then call('SET', since, text(now)) end
+  if has_sessions < has_date then call('DEL', since) end
   reply = call('ZRANGEBYSCORE', due, '-inf', text(now), 'LIMIT', '0', text(given.count))
   for _, session in ipairs(reply) do call('ZADD', due, text(now + given.delay), session) end
 elseif action == 'settle' then

@@ -1,0 +1,76 @@
+-- Each session's last entry if it answers the question in ARGV[4]; false if it does not, or is
+-- absent; 0 if its keys are damaged. With ARGV[5] of "0", a match is only 1.
+local question, with_entries = cjson.decode(ARGV[4]), ARGV[5] == '1'
+local box, silent_since, surprising = question.box, question.silent_since, question.surprising
+local read, byte = struct.unpack, string.byte
+local GEODETIC, STARTED_1, SURPRISING_2, UNSTARTED_2 = 4, 1, 2, 128
+local CARRIES_ON = { [3] = true, [4] = true, [5] = true } -- kinds: two predictions and a retune
+local LOOK_BACK = 256
+
+local function has(flags, flag) return flags % (2 * flag) >= flag end
+
+-- Where each format keeps what is asked about; record.py and tracks/formats.py have the layouts.
+local FORMATS = {
+  {
+    kind_at = 30, states_at = 33, state_at = 90,
+    has_place = function(entry) return has(byte(entry, 32), GEODETIC) and has(byte(entry, 32), STARTED_1) end,
+    received = function() return 0 end,
+    is_surprising = function(entry)
+      local state, y, noise, u, sensor, id, rewind = read('<I4HI4HBHI4', entry, 71)
+      local scores_at, components = 90 + state + y + noise + u + sensor + id + rewind, 0
+      for at = scores_at + 16, #entry - 11, 8 do
+        local innovation = read('<d', entry, at)
+        if innovation == innovation then components = components + 1 end
+      end
+      return components > 0 and read('<d', entry, scores_at) > question.thresholds[components]
+    end,
+  },
+  {
+    kind_at = 41, states_at = 30, state_at = 47,
+    has_place = function(entry) return has(byte(entry, 38), GEODETIC) and not has(byte(entry, 42), UNSTARTED_2) end,
+    received = function(entry) return (read('<I4', entry, 43)) end,
+    is_surprising = function(entry) return has(byte(entry, 42), SURPRISING_2) end,
+  },
+}
+
+local function is_in_box(entry, format)
+  if not format.has_place(entry) then return false end
+  local states = read('<H', entry, format.states_at)
+  local lat, lon = read('<dd', entry, format.state_at + 4 * states * (states + 3))
+  return lat >= box.south and lat <= box.north and (lon - box.west) % 360 <= box.width
+end
+
+local function last_reading_surprised(log, entry)
+  for back = 2, LOOK_BACK + 1 do
+    local format = FORMATS[byte(entry)]
+    if not CARRIES_ON[byte(entry, format.kind_at)] then return format.is_surprising(entry) end
+    entry = call('LINDEX', log, '-' .. back)
+    if not entry then break end
+  end
+  return false
+end
+
+local function answers(log, entry)
+  local format = FORMATS[byte(entry)]
+  if box and not is_in_box(entry, format) then return false end
+  if silent_since then
+    local received = format.received(entry)
+    if (received > 0 and received or question.undated) > silent_since then return false end
+  end
+  return surprising == nil or last_reading_surprised(log, entry) == surprising
+end
+
+local is_asked = box or silent_since or surprising ~= nil
+return each(function(id)
+  local log = 'prokf:{' .. id .. '}:log'
+  local entry = try('LINDEX', log, '-1')
+  if is_asked then
+    -- What cannot be read answers no question.
+    local is_readable, matches = pcall(answers, log, entry)
+    if not (is_readable and matches) then return false end
+  end
+  if not with_entries then return 1 end
+  local has_spec = call('EXISTS', 'prokf:{' .. id .. '}:spec') == 1
+  if type(entry) == 'string' and has_spec then return entry end
+  return (entry or has_spec) and 0
+end)
