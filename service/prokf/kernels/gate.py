@@ -28,6 +28,8 @@ FAR_WIDER, WIDER = 100.0, 4.0
 """The prediction's variance over the sensor's: at any time, and after missed readings."""
 MISSED, GAP = 2.5, 20.0
 """Silence, in usual intervals."""
+CAUTION = 10.0
+"""The factor on the variance of the first reading after an outage, which is often a poor one."""
 FORGETTING = 100.0
 """The factor on a velocity's variance after a gap, across which it was only guessed."""
 
@@ -86,7 +88,13 @@ def review(
 
     def reached() -> Any:
         factor = jnp.where(trial.is_believed, jnp.maximum(nis / size, 1), 1)
-        return method.init(iekf.update(_stretched(layout, 0, factor, prior), reading)[0])
+        stretched = _stretched(layout, 0, factor, prior)
+        posterior = iekf.update(stretched, reading)[0]
+        weight = jnp.where(has_missed & ~is_young, 1 / CAUTION, 1).astype(nis.dtype)
+        wary = kalman.reweighted(
+            stretched, reading.residual_at(posterior.mean), reading.observed, weight
+        )
+        return method.init(Gaussian(posterior.mean, wary.cov))
 
     # PrO would leave a young track too wide to notice that it rests on a bad reading.
     is_loose = lags | (is_young & (method.noise_scale is None))
