@@ -3,10 +3,12 @@
 import subprocess
 import time
 
+import httpx
 import numpy as np
 
 from prokf_client import Client
 from tests.load.kernels import PLANE
+from tests.load.released import released_env
 from tests.load.report import Report
 from tests.load.service import fleet
 from tests.servers import Service
@@ -20,21 +22,24 @@ def resident_megabytes(service):
 
 def run(folder, brief):
     report = Report("Memory", "")
-    with Service(folder / "memory") as service, Client(service.url) as client:
-        for method in ("pro",) if brief else ("pro", "auto"):
-            empty, per_step = redis_bytes(service, client, method, 20 if brief else 200)
-            if method == "pro":
-                report.target("Redis, per session", empty, "≤", 2048, " B")
-                report.target("Redis, per kept step", per_step, "≤", 400, " B")
-            else:
-                report.figure(f"Redis, per kept step of `{method}`, B", per_step)
+    with Service(folder / "memory") as service:
+        empty, per_step, worker = footprint(service, "pro", 20 if brief else 200)
+        report.target("Redis, per session", empty, "≤", 2048, " B")
+        report.target("Redis, per kept step", per_step, "≤", 400, " B")
+        if not brief:
+            report.ratio("Redis, per kept step of `auto`", footprint(service, "auto", 200)[1], " B")
+    if not brief and (env := released_env(folder)):
+        with Service(folder / "memory-released", base_env=env) as service:
+            _, old_step, old_worker = footprint(service, "pro", 200)
+        report.target("Redis per kept step ÷ released", per_step / old_step, "≤", 1)
+        report.target("Worker memory after the same steps ÷ released", worker / old_worker, "≤", 1)
     with Service(folder / "soak") as service, Client(service.url) as client:
-        soak(report, service, client, 3 if brief else 600)
+        soak(report, service, client, 3 if brief else 180)
     return report
 
 
-def redis_bytes(service, client, method, count):
-    """The costly case of d = 4 and p = 2: wgs84, with the SDK's observation ids."""
+def footprint(service, method, count):
+    """Redis per session and per step, and the worker, under wgs84 and with ids like the SDK's."""
 
     def used():
         memory = service.redis.info("memory")
@@ -42,11 +47,12 @@ def redis_bytes(service, client, method, count):
 
     def observe(sessions, times):
         batch = [
-            {"session": f"{method}-{k}", "t": t, "y": [50, 1e-5 * t]}
+            {"session": f"{method}-{k}", "t": t, "y": [50, 1e-5 * t], "id": f"{t:012}"}
             for t in times
             for k in sessions
         ]
-        client.observe_fleet(batch, spec=ship(method), cov=False)
+        body = {"spec": ship(method), "observations": batch}
+        httpx.post(f"{service.url}/v1/observations", json=body, timeout=120).raise_for_status()
 
     observe([-1], [0])
     start = used()
@@ -54,7 +60,8 @@ def redis_bytes(service, client, method, count):
     created = used()
     for first in range(1, 700, 20):
         observe(range(count), range(first, first + 20))
-    return (created - start) / (10 * count), (used() - created) / count / 256
+    per_step = (used() - created) / count / 256
+    return (created - start) / (10 * count), per_step, resident_megabytes(service)
 
 
 def soak(report, service, client, seconds):

@@ -33,23 +33,28 @@ class Rounds:
 
 
 class Report:
+    """Targets, and whatever names the released commit, are printed but not published."""
+
     def __init__(self, *figure_columns):
-        self.columns, self.figures, self.targets = figure_columns, [], []
+        self.columns, self.figures, self.ratios = figure_columns, [], []
 
     def figure(self, name, *values):
         self.figures.append([name, *(f"{v:,.0f}" if v >= 100 else f"{v:.3g}" for v in values)])
         print("  ", *self.figures[-1], sep="  ", flush=True)
 
-    def target(self, name, value, comparison, bound, unit="×"):
+    def ratio(self, name, value, unit="×", verdict="", target=""):
         assert np.isfinite(value)
-        verdict = "pass" if COMPARE[comparison](value, bound) else "**miss**"
-        measured = f"{value:,.2f}" if unit == "×" else f"{value:,.0f}"
-        self.targets.append([name, f"{comparison} {bound:g}{unit}", measured + unit, verdict])
-        print(f"{verdict.strip('*'):5}{name}: {measured}{unit} ({self.targets[-1][1]})", flush=True)
+        self.ratios.append([name, (f"{value:,.2f}" if unit == "×" else f"{value:,.0f}") + unit])
+        print(f"{verdict:5}{name}: {self.ratios[-1][1]} {target}", flush=True)
+
+    def target(self, name, value, comparison, bound, unit="×"):
+        verdict = "pass" if COMPARE[comparison](value, bound) else "miss"
+        self.ratio(name, value, unit, verdict, f"({comparison} {bound:g}{unit})")
 
     def write(self, section):
-        tables = [
-            (("Measure", "Target", "Measured", ""), self.targets),
-            (self.columns, self.figures),
-        ]
-        replace_section(PAGE, section, "\n\n".join(markdown_table(*table) for table in tables))
+        tables = []
+        for columns, rows in ((("Measure", ""), self.ratios), (self.columns, self.figures)):
+            if rows := [row for row in rows if "release" not in row[0]]:
+                padded = [row + [""] * (len(columns) - len(row)) for row in rows]
+                tables.append(markdown_table(columns, padded))
+        replace_section(PAGE, section, "\n\n".join(tables))

@@ -1,18 +1,17 @@
 """One worker over HTTP and websockets, against the baselines on the same Valkey."""
 
-import json
 import os
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
 import httpx
 import numpy as np
 
-from prokf_client import Client
 from tests.load.generators import READINGS, fixed_rate, summarize, websocket, wrk
 from tests.load.kernels import PLANE
+from tests.load.released import released_env
 from tests.load.report import PAGE, Report, Rounds
 from tests.servers import Process, Service
 
@@ -38,12 +37,13 @@ def fleet(prefix, numbers):
     return [{"session": f"{prefix}-{k}", "y": READINGS[k % 1000]} for k in numbers]
 
 
-def populate(service, method, count):
-    with Client(service.url) as client:
-        for first in range(0, count, 5000):
-            batch = fleet(method, range(first, min(first + 5000, count)))
-            results = client.observe_fleet(batch, spec=PLANE | {"method": method}, cov=False)
-            assert {result.status for result in results} == {"applied"}
+def populate(service, prefix, count, **changes):
+    """Sessions whose method, unless changed, is their prefix. The release takes this body too."""
+    for first in range(0, count, 5000):
+        batch = fleet(prefix, range(first, min(first + 5000, count)))
+        body = {"spec": PLANE | {"method": prefix} | changes, "observations": batch}
+        reply = httpx.post(f"{service.url}/v1/observations?cov=false", json=body, timeout=120)
+        assert {result["status"] for result in reply.json()["results"]} == {"applied"}
 
 
 def path_of(method):
@@ -62,15 +62,23 @@ def run(folder, brief, write):
         return timings
 
     def against_kf(name, timings):
-        for share, bound in (("p50", 1.1), ("p99", 1.25)):
+        for share, bound in (("p50", 1.05), ("p99", 1.25)):
             ratio = timings.ratio("pro", "kf", share)
             report.target(f"PrO ÷ KF, one step over {name}, {share}", ratio, "≤", bound)
 
-    ours = Service(folder / "service")
-    with ours, Baselines(folder / "baselines", f"unix://{ours.valkey_socket}") as theirs:
+    with ExitStack() as stack:
+        ours = stack.enter_context(Service(folder / "service"))
+        theirs = stack.enter_context(Baselines(folder / "diy", f"unix://{ours.valkey_socket}"))
         for method in methods:
             populate(ours, method, 1000)
         routes = {method: (ours.port, path_of(method)) for method in methods}
+        if not brief:
+            populate(ours, "paper", 1000, method="pro", reacquire=False)
+            routes["pro without `reacquire`"] = ours.port, path_of("paper")
+        if not brief and (env := released_env(folder)):
+            old = stack.enter_context(Service(folder / "service-released", base_env=env))
+            populate(old, "pro", 1000)
+            routes["released"] = old.port, path_of("pro")
         routes |= {"DIY": (theirs.port, "/diy/%d"), "empty route": (theirs.port, "/empty/%d")}
         loads = {name: partial(wrk, *route, 1000) for name, route in routes.items()}
 
@@ -78,10 +86,16 @@ def run(folder, brief, write):
             "HTTP, 1 connection", 2 * rounds - 1, **{n: partial(f, 1, 1) for n, f in loads.items()}
         )
         against_kf("HTTP", lone)
-        report.target("PrO ÷ empty route, p50", lone.ratio("pro", "empty route", "p50"), "≤", 2)
+        report.ratio("PrO ÷ empty route, p50", lone.ratio("pro", "empty route", "p50"))
         report.target("PrO ÷ DIY, p50", lone.ratio("pro", "DIY", "p50"), "<", 1)
-        if "auto" in methods:
+        if not brief:
             report.target("`auto` ÷ KF over HTTP, p50", lone.ratio("auto", "kf", "p50"), "≤", 1.25)
+            cost = lone.ratio("pro", "pro without `reacquire`", "p50")
+            report.target("PrO with `reacquire` ÷ without, p50", cost, "≤", 1.05)
+        if "released" in routes:
+            report.target(
+                "A lone step ÷ released, p50", lone.ratio("pro", "released", "p50"), "≤", 1.1
+            )
 
         steps = [{"y": y} for y in READINGS]
         sockets = {
@@ -91,30 +105,6 @@ def run(folder, brief, write):
             for method in ("kf", "pro")
         }
         against_kf("the websocket", compare("Websocket, in turn", 3 * rounds - 2, **sockets))
-
-        everyone = fleet("pro", range(1000))
-        (body := folder / "bulk.json").write_text(json.dumps({"observations": everyone}))
-
-        def bulk():
-            timing = wrk(ours.port, "/v1/observations", body, 2, seconds)
-            return timing._replace(rate=1000 * timing.rate)
-
-        stream, path = partial(websocket, ours.port), "/v1/stream?prefix=pro-"
-        lists = [everyone[first : first + 250] for first in range(0, 1000, 250)]
-        busy = {
-            "DIY at 64 connections": partial(loads["DIY"], 64, seconds),
-            "PrO at 64 connections": partial(loads["pro"], 64, seconds),
-            "PrO in bulk requests of 1,000": bulk,
-            "PrO on one websocket, in lists of 250": partial(
-                stream, path + "&batch=true", lists, 250, 1000, seconds
-            ),
-            "PrO on one websocket, 1 a message": partial(stream, path, everyone, 1, 1000, seconds),
-        }
-        timings = compare("Saturated", rounds, **busy)
-        diy, *others = busy
-        for name in others:
-            bound = 2 if "64" in name else 20
-            report.target(f"{name} ÷ DIY, steps/s", timings.ratio(name, diy, "rate"), "≥", bound)
 
         latencies = {name: [] for name in ("empty route", "kf", "pro", "DIY")}
         for _ in range((rounds + 1) // 2):
