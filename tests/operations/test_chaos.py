@@ -1,29 +1,26 @@
 """Nothing lost, nothing twice, while things break. PROKF_CHAOS is the number of observations."""
 
 import asyncio
-import json
 import os
 import random
-import signal
-import time
 from collections import Counter
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
 from math import inf
 
 import pytest
 
 from prokf_client import AsyncClient, Client, Estimate, Gap
-from tests.servers import Redis, Service, free_port
-from tests.specs import assert_same_state, cruise
+from tests.operations.rigs import RIGS, SEED, SESSIONS, SPEC
+from tests.servers import free_port
+from tests.specs import assert_same_state
 from tests.tracks.support import Track
 
 OBSERVATIONS = int(os.environ.get("PROKF_CHAOS", 4800))
-SEED = int(os.environ.get("PROKF_CHAOS_SEED", 1))
-SESSIONS = [f"chaos-{number}" for number in range(24)]
-SPEC = cruise("pro", history=1000)
 LEAD = 500 * len(SESSIONS)
 """How far others may outrun a stalled writer. Past the history, its retry is too late."""
 PATIENCE = 180
+MOST_ROUNDS = 10
+"""Of each fault. A round takes about 20 s, most of it in starting workers."""
 
 
 class Wire:
@@ -53,42 +50,6 @@ class Wire:
     def cut(self):
         for writer in list(self._open):
             writer.transport.abort()
-
-
-def faults_of(redis, services, cut_wires, rng):
-    def kill_worker():
-        for pid in services[0].workers()[:1]:
-            os.kill(pid, signal.SIGKILL)
-
-    def kill_server():
-        services[1].kill()
-        services[1].start(wait=False)
-
-    def restart_redis():
-        redis.kill()
-        redis.start()
-
-    def stall_redis():
-        redis.process.send_signal(signal.SIGSTOP)
-        time.sleep(rng.uniform(2.1, 3))
-        redis.process.send_signal(signal.SIGCONT)
-
-    def flush_scripts():
-        redis.client.script_flush()
-
-    def drop_redis_clients():
-        for kind in ("normal", "pubsub"):
-            redis.client.client_kill_filter(_type=kind)
-
-    return [
-        kill_worker,
-        kill_server,
-        restart_redis,
-        stall_redis,
-        flush_scripts,
-        drop_redis_clients,
-        cut_wires,
-    ]
 
 
 class Traffic:
@@ -146,8 +107,8 @@ async def listen(stream, positions, gaps):
             positions[event.session] = event.seq
 
 
-async def drive(redis, services, traffic):
-    wires, loop = [Wire(service.port) for service in services], asyncio.get_running_loop()
+async def drive(rig, traffic):
+    wires, loop = [Wire(rig.a.port), Wire(rig.b.port)], asyncio.get_running_loop()
     for wire in wires:
         await wire.start()
     clients = [AsyncClient(f"http://127.0.0.1:{wire.port}", retry_for=PATIENCE) for wire in wires]
@@ -156,12 +117,8 @@ async def drive(redis, services, traffic):
         for wire in wires:
             loop.call_soon_threadsafe(wire.cut)
 
-    faults, injected, gaps = (
-        faults_of(redis, services, cut_wires, random.Random(SEED)),
-        Counter(),
-        [],
-    )
-    order = faults * (1 + OBSERVATIONS // 25_000)
+    injected, gaps = Counter(), []
+    order = [*rig.faults, cut_wires] * min(1 + OBSERVATIONS // 25_000, MOST_ROUNDS)
     random.Random(SEED).shuffle(order)
     async with AsyncExitStack() as stack, asyncio.TaskGroup() as group:
         views = [(clients[k % 2].stream("chaos-"), SESSIONS) for k in range(2)]
@@ -201,28 +158,29 @@ async def until(condition):
             await asyncio.sleep(0.005)
 
 
+@pytest.mark.parametrize("kind", RIGS if "PROKF_CHAOS" in os.environ else ["cluster"])
 @pytest.mark.timeout(300 + OBSERVATIONS // 50)
-def test_chaos(tmp_path):
-    (tmp_path / "spec.json").write_text(json.dumps(SPEC))
+def test_nothing_is_lost_or_repeated(tmp_path, kind):
     traffic = Traffic()
-    with Redis(tmp_path / "redis") as redis:
-        flags = "--redis-url", redis.url, "--warm", tmp_path / "spec.json"
-        with (
-            Service(tmp_path / "a", *flags, "--workers", 2) as a,
-            Service(tmp_path / "b", *flags) as b,
-        ):
-            client = Client(a.url, retry_for=PATIENCE)
-            for name in SESSIONS:
-                client.session(name, SPEC)
-            asyncio.run(drive(redis, (a, b), traffic))
+    with ExitStack() as stack:
+        rig = RIGS[kind](tmp_path, stack)
+        client = Client(rig.a.url, retry_for=PATIENCE)
+        for name in SESSIONS:
+            client.session(name, SPEC)
+        asyncio.run(drive(rig, traffic))
 
-            for name, stored in client.sessions().items():
-                own = [body for label, body in traffic.sent.items() if label.startswith(f"{name}/")]
-                assert stored.seq == len(own)
-                replayed = Track(SPEC).observe_many(own)
-                assert_same_state(stored, replayed[-1])
-                kept = client.session(name).history()
-                for ours, theirs in zip(kept, replayed[-len(kept) :], strict=True):
-                    assert ours.id == theirs.id
-                    assert_same_state(ours, theirs)
-    assert "Traceback" not in a.log() + b.log()
+        listed = client.sessions()
+        assert sorted(listed) == sorted(SESSIONS)
+        for name, stored in listed.items():
+            own = [traffic.sent[f"{name}/{k + 1}"] for k in range(traffic.clock[name])]
+            assert stored.seq == len(own)
+            track = Track(SPEC)
+            for first in range(0, len(own), 10_000):
+                track.observe_many(own[first : first + 10_000])
+            replayed, kept = track.history(), client.session(name).history()
+            assert_same_state(stored, replayed[-1])
+            for ours, theirs in zip(kept[::-1], replayed[::-1], strict=False):
+                assert ours.id == theirs.id
+                assert_same_state(ours, theirs)
+            assert len(kept) >= min(len(own), SPEC["history"])
+    assert "Traceback" not in rig.a.log() + rig.b.log()
