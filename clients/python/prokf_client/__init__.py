@@ -14,7 +14,19 @@ from prokf_client._errors import (
     TooLateError,
     UnavailableError,
 )
-from prokf_client._results import Deleted, Estimate, Event, Fit, Gap, Geo, Health, SessionInfo
+from prokf_client._results import (
+    Calibrated,
+    Columns,
+    Deleted,
+    Estimate,
+    Event,
+    Fit,
+    Gap,
+    Geo,
+    Health,
+    SensorHealth,
+    SessionInfo,
+)
 from prokf_client._stream import AsyncStream
 from prokf_client._sync import Client, Session
 from prokf_client._sync_stream import Stream
@@ -26,7 +38,9 @@ __all__ = [
     "AsyncStream",
     "AuthError",
     "BusyError",
+    "Calibrated",
     "Client",
+    "Columns",
     "ConflictError",
     "ConnectionFailed",
     "Deleted",
@@ -39,6 +53,7 @@ __all__ = [
     "InvalidError",
     "NotFoundError",
     "ProkfError",
+    "SensorHealth",
     "Session",
     "SessionInfo",
     "Stream",

@@ -6,11 +6,14 @@ from typing import Any, Self, TypeVar, Unpack
 
 import httpx
 
-from prokf_client._calls import Call, Horizon, Server, path_of
+from prokf_client import _bulk
+from prokf_client._calls import Call, Filters, Format, Horizon, Server, path_of
 from prokf_client._encoding import Numbers, ObserveOptions, Spec, Time, UpdateOptions
 from prokf_client._errors import APIError
-from prokf_client._results import Estimate, Fit, SessionInfo
-from prokf_client._stream import AsyncStream
+from prokf_client._frames import ColumnNames, Library, Observations
+from prokf_client._results import Columns, Estimate, Fit, SessionInfo
+from prokf_client._stream import AsyncStream, Only
+from prokf_client._transport import PerProcess
 
 T = TypeVar("T")
 
@@ -30,7 +33,10 @@ class AsyncClient:
         retry_for: float = 10,
     ) -> None:
         self._server = Server.at(url, api_key, timeout, retry_for)
-        self._http = httpx.AsyncClient()
+        proxy = self._server.proxy
+        self._http = PerProcess(
+            lambda: httpx.AsyncClient(transport=httpx.AsyncHTTPTransport(proxy=proxy))
+        )
 
     async def session(
         self, id: str | None = None, spec: Spec | None = None, **fields: Any
@@ -39,26 +45,54 @@ class AsyncClient:
         return AsyncSession(self, await self._run(self._server.open(id, spec, fields)))
 
     async def sessions(
-        self, prefix: str = "", *, cov: bool = True
+        self, prefix: str = "", *, cov: bool = True, **filters: Unpack[Filters]
     ) -> dict[str, Estimate | APIError]:
         """Each session's present estimate, or why it cannot be read."""
-        return await self._run(self._server.sessions(prefix, cov))
+        return await self._run(self._server.sessions(prefix, cov, filters))
+
+    async def sessions_geojson(
+        self, prefix: str = "", **filters: Unpack[Filters]
+    ) -> dict[str, Any]:
+        """The same sessions as a FeatureCollection."""
+        return await self._run(self._server.sessions_geojson(prefix, filters))
+
+    async def delete_sessions(self, prefix: str) -> int:
+        """Remove every session whose id starts so, and count them."""
+        return await self._run(self._server.delete_sessions(prefix))
 
     async def observe_fleet(
         self,
-        observations: Iterable[Mapping[str, Any]],
+        observations: Observations,
         *,
         spec: Spec | None = None,
         cov: bool = True,
+        **names: Unpack[ColumnNames],
     ) -> list[Estimate | APIError]:
         """Each observation names its `session`, and fails alone. `spec` creates missing ones."""
-        return await self._run(self._server.observe_fleet(observations, spec, cov))
+        return await self._run(_bulk.observe_fleet(self._server, observations, names, spec, cov))
+
+    async def observe_columns(
+        self,
+        frame: Any,
+        *,
+        spec: Spec | None = None,
+        cov: bool = True,
+        **names: Unpack[ColumnNames],
+    ) -> Columns:
+        """As `observe_fleet`, and faster: a frame or a dict of columns in, and columns out."""
+        return await self._run(_bulk.observe_columns(self._server, frame, names, spec, cov))
 
     async def fit(
-        self, spec: Spec, observations: Iterable[Mapping[str, Any]], *, robust: bool = True
+        self,
+        spec: Spec,
+        observations: Observations,
+        *,
+        robust: bool = True,
+        std_is_guess: bool = False,
+        **names: Unpack[ColumnNames],
     ) -> Fit:
-        """The spec with its noise fitted to a recording."""
-        return await self._run(self._server.fit(spec, observations, robust))
+        """The spec with its noise fitted to a recording. Only a guessed `std` may shrink."""
+        return await self._run(self._server.fit(spec, observations, names, robust, std_is_guess))
 
     async def import_session(
         self, export: Mapping[str, Any], id: str | None = None
@@ -66,13 +100,13 @@ class AsyncClient:
         return AsyncSession(self, await self._run(self._server.restore(export, id)))
 
     def stream(
-        self, prefix: str = "", *, spec: Spec | None = None, cov: bool = True
+        self, prefix: str = "", *, spec: Spec | None = None, cov: bool = True, only: Only = None
     ) -> AsyncStream:
         """The changes of all sessions under `prefix`. `spec` creates those sent to but missing."""
-        return AsyncStream(self._server, prefix=prefix, spec=spec, cov=cov)
+        return AsyncStream(self._server, prefix=prefix, spec=spec, cov=cov, only=only)
 
     async def close(self) -> None:
-        await self._http.aclose()
+        await self._http.get().aclose()
 
     async def __aenter__(self) -> Self:
         return self
@@ -86,7 +120,7 @@ class AsyncClient:
             try:
                 wanted = call.send(reply)
                 if isinstance(wanted, httpx.Request):
-                    reply = await self._http.send(wanted)
+                    reply = await self._http.get().send(wanted)
                 else:
                     await asyncio.sleep(wanted)
             except httpx.RequestError as error:
@@ -108,10 +142,20 @@ class AsyncSession:
         return await self._run(self._server.change(self.id, "observations", y=y, t=t, **options))
 
     async def observe_many(
-        self, observations: Iterable[Mapping[str, Any]], *, cov: bool = True
+        self,
+        observations: Observations,
+        *,
+        cov: bool = True,
+        split: bool = True,
+        **names: Unpack[ColumnNames],
     ) -> list[Estimate]:
-        """Apply all of the observations or none."""
-        return await self._run(self._server.observe_many(self.id, observations, cov))
+        """Apply all of the observations or none.
+
+        Too many for one request go in parts, in time order, each of them whole or not at all. An
+        error then has what came before it in `stored`. With `split=False` they are refused.
+        """
+        call = _bulk.observe_many(self._server, self.id, observations, names, cov, split)
+        return await self._run(call)
 
     async def predict(
         self, dt: Horizon | None = None, *, t: Time = None, u: Numbers | None = None
@@ -124,6 +168,10 @@ class AsyncSession:
 
     async def reset(self, initial: Spec | None = None) -> Estimate:
         return await self._run(self._server.change(self.id, "reset", initial=initial))
+
+    async def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
+        """Merge a dict or keywords into the spec, where None removes. The track carries on."""
+        return await self._run(self._server.retune(self.id, patch, fields))
 
     async def read(self) -> SessionInfo:
         return await self._run(self._server.read(self.id))
@@ -138,10 +186,35 @@ class AsyncSession:
         return await self._run(self._server.forecast(self.id, dts, u))
 
     async def history(
-        self, after: int = 0, *, smooth: bool = False, cov: bool = True
+        self,
+        after: int = 0,
+        *,
+        smooth: bool = False,
+        cov: bool = True,
+        since: Time = None,
+        until: Time = None,
     ) -> list[Estimate]:
         """The kept estimates, in time order."""
-        return await self._run(self._server.history(self.id, after, smooth, cov))
+        query = {"after": after, "smooth": smooth, "cov": cov, "since": since, "until": until}
+        return await self._run(self._server.history(self.id, **query))
+
+    async def history_frame(
+        self,
+        library: Library = "pandas",
+        *,
+        smooth: bool = False,
+        since: Time = None,
+        until: Time = None,
+    ) -> Any:
+        """The history with a column for each state and its standard deviation."""
+        query = {"smooth": smooth, "since": since, "until": until}
+        return await self._run(self._server.history_frame(self.id, library, **query))
+
+    async def history_as(
+        self, format: Format, *, smooth: bool = False, since: Time = None, until: Time = None
+    ) -> str:
+        """The history as the text of a file."""
+        return await self._run(self._server.history_as(self.id, format, since, until, smooth))
 
     async def export(self) -> dict[str, Any]:
         return await self._run(self._server.ask("GET", path_of(self.id, "export")))
@@ -149,6 +222,8 @@ class AsyncSession:
     async def delete(self) -> None:
         await self._run(self._server.ask("DELETE", path_of(self.id)))
 
-    def stream(self, after: int | None = None, *, cov: bool = True) -> AsyncStream:
+    def stream(
+        self, after: int | None = None, *, cov: bool = True, only: Only = None
+    ) -> AsyncStream:
         """Every change behind seq `after`, or from now on."""
-        return AsyncStream(self._server, session=self.id, after=after, cov=cov)
+        return AsyncStream(self._server, session=self.id, after=after, cov=cov, only=only)

@@ -5,13 +5,13 @@ import random
 import time
 from collections.abc import Generator, Iterable, Mapping
 from datetime import timedelta
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypedDict, TypeVar
 from urllib.parse import quote
 from uuid import uuid4
 
 import httpx
 
-from prokf_client._encoding import Numbers, Spec, as_list, encode, new_id, plain, request_body
+from prokf_client._encoding import Numbers, Spec, Time, as_list, encode, new_id, plain, request_body
 from prokf_client._errors import (
     TRANSIENT,
     APIError,
@@ -20,14 +20,33 @@ from prokf_client._errors import (
     ProkfError,
     from_problem,
     from_response,
+    invalid,
 )
-from prokf_client._results import Estimate, Fit, SessionInfo, known, to_estimate, to_info
+from prokf_client._frames import ColumnNames, Library, Observations, to_frame, to_rows
+from prokf_client._results import (
+    Estimate,
+    Fit,
+    SessionInfo,
+    to_estimate,
+    to_fit,
+    to_info,
+    to_present,
+)
+from prokf_client._transport import proxy_for, user_agent
 
 T = TypeVar("T")
 Call = Generator[httpx.Request | float, httpx.Response | httpx.RequestError | None, T]
 Horizon = float | timedelta
+Format = Literal["csv", "geojson", "gpx"]
 
 DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+class Filters(TypedDict, total=False):
+    bbox: Numbers | None
+    """West, south, east, north. West of the date line to east of it, west is the greater."""
+    silent_for: Horizon | None
+    surprising: bool | None
 
 
 class Backoff:
@@ -53,6 +72,7 @@ class Server(NamedTuple):
     headers: dict[str, str]
     timeout: float
     retry_for: float
+    proxy: str | None
 
     @classmethod
     def at(cls, url: str | None, api_key: str | None, timeout: float, retry_for: float) -> "Server":
@@ -60,14 +80,25 @@ class Server(NamedTuple):
         if not url.startswith(("http://", "https://")):
             raise ProkfError(f"url: got {url!r}, expected one that starts with http:// or https://")
         key = api_key or os.environ.get("PROKF_API_KEY", "").split(",")[0].strip()
-        return cls(url, {"Authorization": f"Bearer {key}"} if key else {}, timeout, retry_for)
+        headers = {"User-Agent": user_agent()} | ({"Authorization": f"Bearer {key}"} if key else {})
+        return cls(url, headers, timeout, retry_for, proxy_for(url))
 
     def ask(self, method: str, path: str, body: Any = None, **query: Any) -> Call[Any]:
+        reply = yield from self._request(method, path, body, query)
+        try:
+            return reply.json() if reply.content and reply.is_success else None
+        except ValueError:
+            raise from_response(reply.status_code, reply.content) from None
+
+    def _request(
+        self, method: str, path: str, body: Any, query: Mapping[str, Any]
+    ) -> Call[httpx.Response]:
+        media = "application/merge-patch+json" if method == "PATCH" else "application/json"
         request = httpx.Request(
             method,
             f"{self.url}/v1{path}",
-            params={key: value for key, value in query.items() if value is not None},
-            headers={**self.headers, "Content-Type": "application/json"},
+            params={key: _scalar(value) for key, value in query.items() if value is not None},
+            headers={**self.headers, "Content-Type": media},
             content=None if body is None else encode(body),
             extensions={"timeout": httpx.Timeout(self.timeout).as_dict()},
         )
@@ -78,14 +109,12 @@ class Server(NamedTuple):
             if not isinstance(reply, httpx.Response):
                 error = ConnectionFailed(f"no answer from {self.url}: {reply!r}")
             elif reply.is_success:
-                try:
-                    return reply.json() if reply.content else None
-                except ValueError:
-                    raise from_response(reply.status_code, reply.content) from None
+                return reply
             else:
-                error = from_response(reply.status_code, reply.content)
-            if method == "DELETE" and backoff.failures and isinstance(error, NotFoundError):
-                return None  # an earlier try got through
+                wait = reply.headers.get("Retry-After")
+                error = from_response(reply.status_code, reply.content, wait)
+                if method == "DELETE" and backoff.failures and isinstance(error, NotFoundError):
+                    return reply  # an earlier try got through
             yield backoff.after(error)
 
     def open(self, session: str | None, spec: Spec | None, fields: Spec) -> Call[str]:
@@ -101,63 +130,80 @@ class Server(NamedTuple):
         body = request_body(fields, new_id())
         return to_estimate((yield from self.ask("POST", path_of(session, action), body)))
 
-    def observe_many(
-        self, session: str, observations: Iterable[Mapping[str, Any]], cov: bool
-    ) -> Call[list[Estimate]]:
-        body = [request_body(observation, new_id()) for observation in observations]
-        reply = yield from self.ask("POST", path_of(session, "observations"), body, cov=cov)
-        return list(map(to_estimate, reply))
-
-    def observe_fleet(
-        self, observations: Iterable[Mapping[str, Any]], spec: Spec | None, cov: bool
-    ) -> Call[list[Estimate | APIError]]:
-        waiting = dict(enumerate(request_body(item, new_id()) for item in observations))
-        results: dict[int, Estimate | APIError] = {}
-        backoff = Backoff(self.retry_for)
-        while waiting:
-            body = {"spec": spec, "observations": list(waiting.values())}
-            reply = yield from self.ask("POST", "/observations", body, cov=cov)
-            results.update(zip(waiting, map(_estimate_or_error, reply["results"]), strict=True))
-            failed = {k: error for k in waiting if isinstance(error := results[k], TRANSIENT)}
-            waiting = {index: waiting[index] for index in failed}
-            try:
-                if failed:
-                    yield backoff.after(next(iter(failed.values())))
-            except APIError:
-                break
-        return list(results.values())
+    def retune(self, session: str, patch: Spec | None, fields: Spec) -> Call[SessionInfo]:
+        return to_info(
+            (yield from self.ask("PATCH", path_of(session), {**(patch or {}), **fields}))
+        )
 
     def forecast(
         self, session: str, dt: Iterable[Horizon], u: Numbers | None
     ) -> Call[list[Estimate]]:
-        horizons = [value if isinstance(value, int | float) else plain(value) for value in dt]
+        horizons = map(_scalar, dt)
         query = {"dt": ",".join(map(str, horizons)), "u": None if u is None else as_list(u)}
         reply = yield from self.ask("GET", path_of(session, "forecast"), **query)
         return list(map(to_estimate, reply if isinstance(reply, list) else [reply]))
 
-    def history(self, session: str, after: int, smooth: bool, cov: bool) -> Call[list[Estimate]]:
-        query = {"after": after, "smooth": smooth, "cov": cov, "limit": 10_000}
-        pages = yield from self._pages(path_of(session, "history"), "estimates", query)
+    def history(self, session: str, **query: Any) -> Call[list[Estimate]]:
+        path = path_of(session, "history")
+        pages = yield from self._pages(path, "estimates", {**query, "limit": 10_000})
         return list(map(to_estimate, pages))
 
-    def sessions(self, prefix: str, cov: bool) -> Call[dict[str, Estimate | APIError]]:
-        query = {"prefix": prefix, "cov": cov, "limit": 1000}
-        listed = yield from self._pages("/sessions", "sessions", query)
-        return {item["session"]: _estimate_or_error(item.get("estimate", item)) for item in listed}
+    def history_frame(self, session: str, library: Library, **query: Any) -> Call[Any]:
+        info = yield from self.read(session)
+        estimates = yield from self.history(session, **query)
+        return to_frame(estimates, info.states, info.spec.get("frame") == "wgs84", library)
+
+    def history_as(
+        self, session: str, format: Format, since: Time, until: Time, smooth: bool
+    ) -> Call[str]:
+        query = {"format": format, "since": since, "until": until, "smooth": smooth}
+        reply = yield from self._request("GET", path_of(session, "history"), None, query)
+        if "Prokf-Next" in reply.headers:
+            detail = "the history is too long for one document: narrow it with since and until"
+            raise from_problem({"status": 413, "detail": detail})
+        return reply.text
+
+    def sessions(
+        self, prefix: str, cov: bool, filters: Filters
+    ) -> Call[dict[str, Estimate | APIError]]:
+        listed = yield from self._pages("/sessions", "sessions", _listing(prefix, filters, cov=cov))
+        return {
+            item["session"]: to_present(item) if "estimate" in item else estimate_or_error(item)
+            for item in listed
+        }
+
+    def sessions_geojson(self, prefix: str, filters: Filters) -> Call[dict[str, Any]]:
+        query = _listing(prefix, filters, format="geojson")
+        features = yield from self._pages("/sessions", "features", query)
+        return {"type": "FeatureCollection", "features": features}
+
+    def delete_sessions(self, prefix: str) -> Call[int]:
+        return (yield from self.ask("DELETE", "/sessions", prefix=prefix))["deleted"]
 
     def _pages(self, path: str, key: str, query: dict[str, Any]) -> Call[list[Any]]:
         items = []
         while True:
-            page = yield from self.ask("GET", path, **query)
+            try:
+                page = yield from self.ask("GET", path, **query)
+            except APIError as refusal:
+                if refusal.status != 413 or query["limit"] == 1:
+                    raise
+                query["limit"] = max(query["limit"] // 4, 1)
+                continue
             items += page[key]
-            if page["next"] is None:
+            if page.get("next") is None:
                 return items
             query["after"] = page["next"]
 
-    def fit(self, spec: Spec, observations: Iterable[Mapping[str, Any]], robust: bool) -> Call[Fit]:
-        recording = [request_body(observation, None) for observation in observations]
+    def fit(
+        self, spec: Spec, observations: Observations, names: ColumnNames, robust: bool, guess: bool
+    ) -> Call[Fit]:
+        recording = [
+            request_body(observation, None) for observation in to_rows(observations, names)
+        ]
         body = {"spec": spec, "observations": recording, "robust": robust}
-        return known(Fit, (yield from self.ask("POST", "/fit", body)))
+        body |= {"std": "guess"} if guess else {}
+        return to_fit((yield from self.ask("POST", "/fit", body)))
 
     def restore(self, export: Mapping[str, Any], session: str | None) -> Call[str]:
         session = session or str(export.get("session"))
@@ -168,12 +214,26 @@ class Server(NamedTuple):
 def path_of(session: str, *rest: str) -> str:
     if "/" in session or not session.strip("."):
         # These would name another route, so the server could not say what is wrong with them.
-        detail = f"session: got {session!r}, expected 1 to 128 letters, digits and _ . : @ -"
-        raise from_problem({"status": 422, "detail": detail})
+        raise invalid(f"session: got {session!r}, expected 1 to 128 letters, digits and _ . : @ -")
     return "/".join(("/sessions", quote(session), *rest))
 
 
-def _estimate_or_error(result: Mapping[str, Any]) -> Estimate | APIError:
+def _scalar(value: Any) -> Any:
+    return value if isinstance(value, int | float | str | list) else plain(value)
+
+
+def _listing(prefix: str, filters: Filters, **more: Any) -> dict[str, Any]:
+    if unknown := filters.keys() - Filters.__annotations__.keys():
+        raise TypeError(
+            f"got the keyword {min(unknown)!r}, expected bbox, silent_for or surprising"
+        )
+    query = {"prefix": prefix, "limit": 1000, **filters, **more}
+    if (box := filters.get("bbox")) is not None:
+        query["bbox"] = ",".join(map(str, as_list(box)))
+    return query
+
+
+def estimate_or_error(result: Mapping[str, Any]) -> Estimate | APIError:
     if "error" in result:
         return from_problem(result["error"], result["session"])
     return to_estimate(result)

@@ -4,9 +4,10 @@ import json
 import secrets
 from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
+from numbers import Integral
 from typing import Any, TypedDict
 
-from prokf_client._errors import InvalidError
+from prokf_client._errors import invalid
 
 Time = float | str | date | Any
 """Seconds, ISO 8601, a datetime or a numpy.datetime64. One with no zone is UTC."""
@@ -19,21 +20,39 @@ class UpdateOptions(TypedDict, total=False):
     sensor: str
     std: Numbers
     R: Numbers
-    id: str
+    at: Numbers
+    id: str | int
 
 
 class ObserveOptions(UpdateOptions, total=False):
     u: Numbers
 
 
+_JSON = (float, int, str, list, dict)
+
+
+def is_missing(value: Any) -> bool:
+    """None, pandas.NA, or either library's NaT."""
+    if type(value) in _JSON:
+        return False
+    name = type(value).__name__
+    if name in ("datetime64", "timedelta64"):
+        return bool(value != value)
+    return name in ("NoneType", "NAType", "NaTType")
+
+
 def plain(value: Any) -> Any:
     """One step towards JSON, for a value that is not JSON already."""
     kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if is_missing(value):
+        return None
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, timedelta):
         return value.total_seconds()
     # tolist() would turn either of these into a count of nanoseconds.
+    if kind in ("M", "m") and value.ndim:
+        return [plain(item) for item in value]
     if kind == "M":
         return str(value.astype("datetime64[us]"))
     if kind == "m":
@@ -46,7 +65,7 @@ def plain(value: Any) -> Any:
         return list(value)
     if hasattr(value, "__float__"):
         return float(value)
-    raise InvalidError({"status": 422, "detail": f"got a {type(value).__name__}, expected JSON"})
+    raise invalid(f"got a {type(value).__name__}, expected JSON")
 
 
 def encode(value: Any) -> str:
@@ -59,20 +78,37 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def as_reading(value: Any) -> list[Any]:
+    """NaN means missing too."""
+    items = value if type(value) is list else as_list(value)
+    return [
+        None if (type(item) is not float and is_missing(item)) or item != item else item
+        for item in items
+    ]
+
+
+def as_text(label: Any) -> Any:
+    """A whole number as the id that it stands for. pandas makes floats of those beside a gap."""
+    is_whole = isinstance(label, Integral) or (isinstance(label, float) and label.is_integer())
+    return str(int(label)) if is_whole and not isinstance(label, bool) else label
+
+
 def new_id() -> str:
     return secrets.token_urlsafe(9)
 
 
 def request_body(fields: Mapping[str, Any], default_id: str | None) -> dict[str, Any]:
-    """NaN in `y` means missing. An id makes it safe to send again."""
+    """An id makes it safe to send again."""
     if not isinstance(fields, Mapping):
-        detail = f"got a {type(fields).__name__}, expected an observation such as {{'y': [1.5]}}"
-        raise InvalidError({"status": 422, "detail": detail})
-    body = {key: value for key, value in fields.items() if value is not None or key == "y"}
-    if "y" in body:
-        body["y"] = [None if value != value else value for value in as_list(body["y"])]
-    if "u" in body:
-        body["u"] = as_list(body["u"])
+        kind = type(fields).__name__
+        raise invalid(f"got a {kind}, expected an observation such as {{'y': [1.5]}}")
+    body = {key: value for key, value in fields.items() if key == "y" or not is_missing(value)}
+    for key, convert in _CONVERSIONS:
+        if key in body:
+            body[key] = convert(body[key])
     if default_id:
         body.setdefault("id", default_id)
     return body
+
+
+_CONVERSIONS = (("y", as_reading), ("u", as_list), ("id", as_text), ("session", as_text))

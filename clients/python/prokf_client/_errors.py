@@ -1,12 +1,17 @@
 """One tree of exceptions."""
 
 import json
+import time
 from collections.abc import Mapping
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 
 class ProkfError(Exception):
     """Everything that this package raises."""
+
+    stored: Mapping[int, Any] = {}
+    """Where a list had to go in parts: the estimates of the items stored before this, by index."""
 
 
 class ConnectionFailed(ProkfError):
@@ -75,10 +80,28 @@ def from_problem(problem: Mapping[str, Any], session: str | None = None) -> APIE
     return _BY_STATUS.get(problem["status"], APIError)(problem, session)
 
 
-def from_response(status: int, body: bytes) -> APIError:
+def invalid(detail: str) -> APIError:
+    """For what is wrong before anything is sent."""
+    return InvalidError({"status": 422, "detail": detail})
+
+
+def from_response(status: int, body: bytes, retry_after: str | None = None) -> APIError:
     """A proxy's reply need not be a problem document."""
+    known: dict[str, Any] = {"status": status}
+    if seconds := _seconds_to_wait(retry_after or ""):
+        known["retry_after"] = seconds
     try:
-        return from_problem({**json.loads(body), "status": status})
+        return from_problem({**json.loads(body), **known})
     except (ValueError, TypeError, KeyError):
         text = body[:200].decode(errors="replace")
-        return from_problem({"status": status, "detail": f"HTTP {status}: {text}"})
+        return from_problem({**known, "detail": f"HTTP {status}: {text}"})
+
+
+def _seconds_to_wait(header: str) -> float:
+    """Retry-After is a number of seconds or a date."""
+    try:
+        if header.strip().replace(".", "", 1).isdigit():
+            return float(header)
+        return max(parsedate_to_datetime(header).timestamp() - time.time(), 0)
+    except ValueError:
+        return 0

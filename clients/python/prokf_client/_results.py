@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
+
+from prokf_client._errors import APIError
 
 
 class Geo(NamedTuple):
@@ -13,6 +15,13 @@ class Geo(NamedTuple):
     lon: float
     speed: float
     course: float
+
+
+class Calibrated(NamedTuple):
+    """A sensor's estimated drift, scale or offset, per component."""
+
+    mean: list[float]
+    std: list[float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +47,10 @@ class Estimate:
     set_aside: list[int] | None = None
     restored: list[int] | None = None
     notice: str | None = None
+    restarted: bool = False
+    calibration: dict[str, dict[str, Calibrated]] | None = None
+    received: float | None = field(default=None, compare=False)
+    """From `read` and `sessions`: the server's clock at the session's last change."""
 
     @property
     def std(self) -> list[float]:
@@ -47,11 +60,28 @@ class Estimate:
         return [math.sqrt(max(row[index], 0)) for index, row in enumerate(self.cov)]
 
 
-class Health(NamedTuple):
+@dataclass(frozen=True)
+class SensorHealth:
+    readings: int
+    nis_ratio: float | None
+    surprise_share: float | None
+    last_t: float | None
+    verdict: Literal[
+        "too_few_readings", "ok", "noise_too_low", "noise_too_high", "frozen", "silent"
+    ]
+
+
+class _Health(NamedTuple):
     readings: int
     nis_ratio: float | None
     surprise_share: float | None
     verdict: Literal["too_few_readings", "ok", "noise_too_low", "noise_too_high"]
+
+
+class Health(_Health):
+    """It unpacks as four values; `sensors` is an attribute beside them."""
+
+    sensors: Mapping[str, SensorHealth] = {}
 
 
 class SessionInfo(NamedTuple):
@@ -60,12 +90,31 @@ class SessionInfo(NamedTuple):
     estimate: Estimate
     health: Health
 
+    @property
+    def received(self) -> float | None:
+        """The server's clock at the last change."""
+        return self.estimate.received
 
-class Fit(NamedTuple):
+
+class Columns(NamedTuple):
+    """A list per field of an estimate, row for row. A refused row is None, and in `errors`."""
+
+    columns: dict[str, list[Any]]
+    errors: dict[int, APIError]
+
+
+class _Fit(NamedTuple):
     spec: dict[str, Any]
     score_before: float | None
     score_after: float
     readings: int
+
+
+class Fit(_Fit):
+    """It unpacks as four values; what became of each sensor's `std` is beside them."""
+
+    sensors: Mapping[str, Mapping[str, Any]] = {}
+    notice: str | None = None
 
 
 @dataclass(frozen=True)
@@ -94,9 +143,30 @@ def known(kind: Any, data: Mapping[str, Any]) -> Any:
 
 
 def to_estimate(data: Mapping[str, Any]) -> Estimate:
-    return known(Estimate, {**data, "geo": known(Geo, data["geo"])} if "geo" in data else data)
+    if data.get("geo"):
+        data = {**data, "geo": known(Geo, data["geo"])}
+    if data.get("calibration"):
+        calibration = {
+            sensor: {name: known(Calibrated, value) for name, value in errors.items()}
+            for sensor, errors in data["calibration"].items()
+        }
+        data = {**data, "calibration": calibration}
+    return known(Estimate, data)
+
+
+def to_present(item: Mapping[str, Any]) -> Estimate:
+    """The estimate in a session's description, or in an item of the list."""
+    return to_estimate({**item["estimate"], "received": item.get("received")})
+
+
+def to_fit(data: Mapping[str, Any]) -> Fit:
+    fit = Fit(*known(_Fit, data))
+    fit.sensors, fit.notice = data.get("sensors", {}), data.get("notice")
+    return fit
 
 
 def to_info(data: Mapping[str, Any]) -> SessionInfo:
-    health = known(Health, data["health"])
-    return SessionInfo(data["spec"], data["states"], to_estimate(data["estimate"]), health)
+    health = Health(*known(_Health, data["health"]))
+    sensors = data["health"].get("sensors", {})
+    health.sensors = {name: known(SensorHealth, sensor) for name, sensor in sensors.items()}
+    return SessionInfo(data["spec"], data["states"], to_present(data), health)

@@ -2,18 +2,28 @@
 
 import asyncio
 import json
+import os
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
-from typing import Any, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 from urllib.parse import urlencode
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 
 from prokf_client._calls import Backoff, Server, path_of
-from prokf_client._encoding import Numbers, ObserveOptions, Spec, Time, encode, new_id, request_body
+from prokf_client._encoding import (
+    Numbers,
+    ObserveOptions,
+    Spec,
+    Time,
+    as_text,
+    encode,
+    new_id,
+    request_body,
+)
 from prokf_client._errors import (
     TRANSIENT,
     ConnectionFailed,
@@ -21,12 +31,16 @@ from prokf_client._errors import (
     StreamEnded,
     from_problem,
     from_response,
+    invalid,
 )
 from prokf_client._results import Deleted, Event, Gap, known, to_estimate
 
 UNACKNOWLEDGED_PER_SESSION = 32
 """Fewer than the ids that any session remembers, so that a resent observation is recognised."""
 UNREAD_EVENTS = 10_000
+FORKED = "this stream was opened before a fork: open another in this process"
+
+Only = Literal["surprising"] | None
 
 
 class AsyncStream:
@@ -41,9 +55,11 @@ class AsyncStream:
         prefix: str = "",
         spec: Spec | None = None,
         cov: bool = True,
+        only: Only = None,
     ) -> None:
         self._server, self._session, self._prefix = server, session, prefix
-        self._spec, self._cov = spec, cov
+        self._spec, self._cov, self._only = spec, cov, only
+        self._process: int | None = None
         self._seen: dict[str, int] = {} if after is None or session is None else {session: after}
         self._pending: dict[tuple[str, str], str] = {}
         self._pending_count = Counter[str]()
@@ -56,6 +72,7 @@ class AsyncStream:
         self._changed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
+        self._process = os.getpid()
         self._ended, self._reader = None, asyncio.create_task(self._keep_connected())
         try:
             await self._until(lambda: self._has_connected)
@@ -66,10 +83,15 @@ class AsyncStream:
 
     async def __aexit__(self, failure: object, *_: object) -> None:
         try:
-            if failure is None:
+            if failure is None and not self.is_inherited:
                 await self.flush()
         finally:
             await self.close()
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether its socket is that of the process from which this one was forked."""
+        return self._process not in (None, os.getpid())
 
     async def send(
         self,
@@ -80,11 +102,15 @@ class AsyncStream:
         **options: Unpack[ObserveOptions],
     ) -> str:
         """Send without waiting for the estimate, which will carry the id returned."""
+        if self._only:
+            raise invalid(
+                f"a stream of only={self._only!r} acknowledges nothing, so it cannot send"
+            )
         fields = {"y": y, "t": t, "session": session, **options}
         body = request_body(fields, f"{self._id_prefix}{next(self._numbers):x}")
-        target, label = self._session or session, body["id"]
+        target, label = self._session or as_text(session), body["id"]
         if not (isinstance(target, str) and isinstance(label, str)):
-            raise from_problem({"status": 422, "detail": "session and id: expected text"})
+            raise invalid("session and id: expected text or a whole number")
         text = encode({"spec": self._spec, "observations": [body]} if self._spec else body)
         await self._until(lambda: self._pending_count[target] < UNACKNOWLEDGED_PER_SESSION)
         if self._ended:
@@ -117,7 +143,7 @@ class AsyncStream:
 
     async def close(self) -> None:
         self._end(StreamEnded("the stream is closed"))
-        if self._reader is not None:
+        if self._reader is not None and not self.is_inherited:
             self._reader.cancel()
             await asyncio.gather(self._reader, return_exceptions=True)
 
@@ -133,6 +159,8 @@ class AsyncStream:
             raise StopAsyncIteration from None
 
     async def _until(self, condition: Callable[[], bool]) -> None:
+        if self.is_inherited:
+            raise ProkfError(FORKED)
         while not condition():
             if self._ended:
                 raise self._ended
@@ -151,7 +179,9 @@ class AsyncStream:
                     await self._converse()
                 except InvalidStatus as denial:
                     response = denial.response
-                    error: ProkfError = from_response(response.status_code, bytes(response.body))
+                    wait = next(iter(response.headers.get_all("Retry-After")), None)
+                    status, body = response.status_code, bytes(response.body)
+                    error: ProkfError = from_response(status, body, wait)
                 except (OSError, WebSocketException) as broken:
                     error = ConnectionFailed(f"no stream from {self._server.url}: {broken!r}")
                 except TRANSIENT as refusal:
@@ -170,10 +200,16 @@ class AsyncStream:
             after = self._seen.get(self._session)
             path = path_of(self._session, "stream")
             query = {} if after is None else {"after": after}
+        if self._only:
+            query["only"] = self._only
         url = f"ws{self._server.url[4:]}/v1{path}?{urlencode({**query, 'cov': self._cov})}"
-        headers = self._server.headers
         async with connect(
-            url, additional_headers=headers, max_size=None, close_timeout=1
+            url,
+            additional_headers=self._server.headers,
+            user_agent_header=None,
+            proxy=self._server.proxy,
+            max_size=None,
+            close_timeout=1,
         ) as socket:
             assert socket.response is not None
             if self._session is not None:

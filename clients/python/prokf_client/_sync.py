@@ -6,12 +6,15 @@ from typing import Any, Self, TypeVar, Unpack
 
 import httpx
 
-from prokf_client._calls import Call, Horizon, Server, path_of
+from prokf_client import _bulk
+from prokf_client._calls import Call, Filters, Format, Horizon, Server, path_of
 from prokf_client._encoding import Numbers, ObserveOptions, Spec, Time, UpdateOptions
 from prokf_client._errors import APIError
-from prokf_client._results import Estimate, Fit, SessionInfo
-from prokf_client._stream import AsyncStream
+from prokf_client._frames import ColumnNames, Library, Observations
+from prokf_client._results import Columns, Estimate, Fit, SessionInfo
+from prokf_client._stream import AsyncStream, Only
 from prokf_client._sync_stream import Stream
+from prokf_client._transport import PerProcess
 
 T = TypeVar("T")
 
@@ -31,41 +34,72 @@ class Client:
         retry_for: float = 10,
     ) -> None:
         self._server = Server.at(url, api_key, timeout, retry_for)
-        self._http = httpx.Client()
+        proxy = self._server.proxy
+        self._http = PerProcess(lambda: httpx.Client(transport=httpx.HTTPTransport(proxy=proxy)))
 
     def session(self, id: str | None = None, spec: Spec | None = None, **fields: Any) -> "Session":
         """With a spec, as a dict or as keywords, create the session unless it exists."""
         return Session(self, self._run(self._server.open(id, spec, fields)))
 
-    def sessions(self, prefix: str = "", *, cov: bool = True) -> dict[str, Estimate | APIError]:
+    def sessions(
+        self, prefix: str = "", *, cov: bool = True, **filters: Unpack[Filters]
+    ) -> dict[str, Estimate | APIError]:
         """Each session's present estimate, or why it cannot be read."""
-        return self._run(self._server.sessions(prefix, cov))
+        return self._run(self._server.sessions(prefix, cov, filters))
+
+    def sessions_geojson(self, prefix: str = "", **filters: Unpack[Filters]) -> dict[str, Any]:
+        """The same sessions as a FeatureCollection."""
+        return self._run(self._server.sessions_geojson(prefix, filters))
+
+    def delete_sessions(self, prefix: str) -> int:
+        """Remove every session whose id starts so, and count them."""
+        return self._run(self._server.delete_sessions(prefix))
 
     def observe_fleet(
         self,
-        observations: Iterable[Mapping[str, Any]],
+        observations: Observations,
         *,
         spec: Spec | None = None,
         cov: bool = True,
+        **names: Unpack[ColumnNames],
     ) -> list[Estimate | APIError]:
         """Each observation names its `session`, and fails alone. `spec` creates missing ones."""
-        return self._run(self._server.observe_fleet(observations, spec, cov))
+        return self._run(_bulk.observe_fleet(self._server, observations, names, spec, cov))
+
+    def observe_columns(
+        self,
+        frame: Any,
+        *,
+        spec: Spec | None = None,
+        cov: bool = True,
+        **names: Unpack[ColumnNames],
+    ) -> Columns:
+        """As `observe_fleet`, and faster: a frame or a dict of columns in, and columns out."""
+        return self._run(_bulk.observe_columns(self._server, frame, names, spec, cov))
 
     def fit(
-        self, spec: Spec, observations: Iterable[Mapping[str, Any]], *, robust: bool = True
+        self,
+        spec: Spec,
+        observations: Observations,
+        *,
+        robust: bool = True,
+        std_is_guess: bool = False,
+        **names: Unpack[ColumnNames],
     ) -> Fit:
-        """The spec with its noise fitted to a recording."""
-        return self._run(self._server.fit(spec, observations, robust))
+        """The spec with its noise fitted to a recording. Only a guessed `std` may shrink."""
+        return self._run(self._server.fit(spec, observations, names, robust, std_is_guess))
 
     def import_session(self, export: Mapping[str, Any], id: str | None = None) -> "Session":
         return Session(self, self._run(self._server.restore(export, id)))
 
-    def stream(self, prefix: str = "", *, spec: Spec | None = None, cov: bool = True) -> Stream:
+    def stream(
+        self, prefix: str = "", *, spec: Spec | None = None, cov: bool = True, only: Only = None
+    ) -> Stream:
         """The changes of all sessions under `prefix`. `spec` creates those sent to but missing."""
-        return Stream(AsyncStream(self._server, prefix=prefix, spec=spec, cov=cov))
+        return Stream(AsyncStream(self._server, prefix=prefix, spec=spec, cov=cov, only=only))
 
     def close(self) -> None:
-        self._http.close()
+        self._http.get().close()
 
     def __enter__(self) -> Self:
         return self
@@ -79,7 +113,7 @@ class Client:
             try:
                 wanted = call.send(reply)
                 if isinstance(wanted, httpx.Request):
-                    reply = self._http.send(wanted)
+                    reply = self._http.get().send(wanted)
                 else:
                     time.sleep(wanted)
             except httpx.RequestError as error:
@@ -99,10 +133,20 @@ class Session:
         return self._run(self._server.change(self.id, "observations", y=y, t=t, **options))
 
     def observe_many(
-        self, observations: Iterable[Mapping[str, Any]], *, cov: bool = True
+        self,
+        observations: Observations,
+        *,
+        cov: bool = True,
+        split: bool = True,
+        **names: Unpack[ColumnNames],
     ) -> list[Estimate]:
-        """Apply all of the observations or none."""
-        return self._run(self._server.observe_many(self.id, observations, cov))
+        """Apply all of the observations or none.
+
+        Too many for one request go in parts, in time order, each of them whole or not at all. An
+        error then has what came before it in `stored`. With `split=False` they are refused.
+        """
+        call = _bulk.observe_many(self._server, self.id, observations, names, cov, split)
+        return self._run(call)
 
     def predict(
         self, dt: Horizon | None = None, *, t: Time = None, u: Numbers | None = None
@@ -116,6 +160,10 @@ class Session:
     def reset(self, initial: Spec | None = None) -> Estimate:
         return self._run(self._server.change(self.id, "reset", initial=initial))
 
+    def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
+        """Merge a dict or keywords into the spec, where None removes. The track carries on."""
+        return self._run(self._server.retune(self.id, patch, fields))
+
     def read(self) -> SessionInfo:
         return self._run(self._server.read(self.id))
 
@@ -126,9 +174,36 @@ class Session:
     def forecast_many(self, dts: Iterable[Horizon], *, u: Numbers | None = None) -> list[Estimate]:
         return self._run(self._server.forecast(self.id, dts, u))
 
-    def history(self, after: int = 0, *, smooth: bool = False, cov: bool = True) -> list[Estimate]:
+    def history(
+        self,
+        after: int = 0,
+        *,
+        smooth: bool = False,
+        cov: bool = True,
+        since: Time = None,
+        until: Time = None,
+    ) -> list[Estimate]:
         """The kept estimates, in time order."""
-        return self._run(self._server.history(self.id, after, smooth, cov))
+        query = {"after": after, "smooth": smooth, "cov": cov, "since": since, "until": until}
+        return self._run(self._server.history(self.id, **query))
+
+    def history_frame(
+        self,
+        library: Library = "pandas",
+        *,
+        smooth: bool = False,
+        since: Time = None,
+        until: Time = None,
+    ) -> Any:
+        """The history with a column for each state and its standard deviation."""
+        query = {"smooth": smooth, "since": since, "until": until}
+        return self._run(self._server.history_frame(self.id, library, **query))
+
+    def history_as(
+        self, format: Format, *, smooth: bool = False, since: Time = None, until: Time = None
+    ) -> str:
+        """The history as the text of a file."""
+        return self._run(self._server.history_as(self.id, format, since, until, smooth))
 
     def export(self) -> dict[str, Any]:
         return self._run(self._server.ask("GET", path_of(self.id, "export")))
@@ -136,6 +211,6 @@ class Session:
     def delete(self) -> None:
         self._run(self._server.ask("DELETE", path_of(self.id)))
 
-    def stream(self, after: int | None = None, *, cov: bool = True) -> Stream:
+    def stream(self, after: int | None = None, *, cov: bool = True, only: Only = None) -> Stream:
         """Every change behind seq `after`, or from now on."""
-        return Stream(AsyncStream(self._server, session=self.id, after=after, cov=cov))
+        return Stream(AsyncStream(self._server, session=self.id, after=after, cov=cov, only=only))

@@ -6,9 +6,9 @@ from collections.abc import Coroutine
 from typing import Any, Self, TypeVar, Unpack
 
 from prokf_client._encoding import Numbers, ObserveOptions, Time
-from prokf_client._errors import StreamEnded
+from prokf_client._errors import ProkfError, StreamEnded
 from prokf_client._results import Event
-from prokf_client._stream import AsyncStream
+from prokf_client._stream import FORKED, AsyncStream
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ class Stream:
 
     def __exit__(self, failure: object, *_: object) -> None:
         try:
-            if failure is None and self._loop is not None:
+            if failure is None and self._loop is not None and not self._inner.is_inherited:
                 self.flush()
         finally:
             self.close()
@@ -59,6 +59,8 @@ class Stream:
         self._wait(self._inner.flush())
 
     def close(self) -> None:
+        if self._inner.is_inherited:
+            return  # the thread and the socket are the parent's
         with self._handover:
             loop, self._loop = self._loop, None
         if loop is not None:
@@ -86,6 +88,9 @@ class Stream:
             raise StopIteration from None
 
     def _wait(self, work: Coroutine[Any, Any, T]) -> T:
+        if self._inner.is_inherited:
+            work.close()
+            raise ProkfError(FORKED)
         with self._handover:
             if self._loop is None:
                 work.close()
