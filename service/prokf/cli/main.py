@@ -9,7 +9,16 @@ from importlib.metadata import version
 from prokf.errors import Refusal
 from prokf_client import ProkfError
 
-COMMANDS: tuple[str, ...] = ("serve", "filter", "fit", "replay", "demo", "export", "import")
+COMMANDS: tuple[str, ...] = (
+    "serve",
+    "filter",
+    "fit",
+    "replay",
+    "bridge",
+    "demo",
+    "export",
+    "import",
+)
 
 
 def main(argv: list[str] | None = None) -> int:
