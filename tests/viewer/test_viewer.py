@@ -1,48 +1,16 @@
-"""The viewer and the demo, in headless Chromium. With PROKF_SCREENSHOTS set, pictures go there."""
+"""The viewer and the demo, in headless Chromium."""
 
 import os
 import re
-import shutil
 import sys
-from pathlib import Path
 
 import numpy as np
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from prokf_client import Client
 from tests.servers import Process, Service
 from tests.specs import readings, ship, walk
-
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        flags = ["--disable-quic", "--disable-gpu", "--no-proxy-server"]
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=flags)
-
-
-@pytest.fixture
-def page(browser):
-    page = browser.new_page(viewport={"width": 1200, "height": 780})
-    page.errors, hosts = [], set()
-    page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
-    page.on("pageerror", lambda error: page.errors.append(str(error)))
-    page.on("request", lambda request: hosts.update(re.findall(r"^\w+://([^:/]+)", request.url)))
-    yield page
-    page.close()
-    assert page.errors == []
-    assert hosts == {"127.0.0.1"}
-
-
-def screenshot(page, name):
-    if folder := os.environ.get("PROKF_SCREENSHOTS"):
-        page.wait_for_timeout(900)
-        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
+from tests.viewer.looking import PHONE, clipped, screenshot
 
 
 class Demo(Process):
@@ -70,9 +38,9 @@ def test_the_demo_makes_its_point_and_leaves_nothing(page, tmp_path):
         assert auto < pro < 0.7 * kf
         screenshot(page, "viewer")
         page.emulate_media(color_scheme="dark")
-        page.set_viewport_size({"width": 390, "height": 800})
+        page.set_viewport_size(PHONE)
         screenshot(page, "phone")
-        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        assert clipped(page) == []
         page.goto("about:blank")
     assert demo.process.returncode == 0
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["output.log", "tmp"]

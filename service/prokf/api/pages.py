@@ -1,19 +1,21 @@
-"""The viewer and the API's documentation page. Neither loads anything from another host."""
+"""The viewer and the API's documentation page. Only map tiles may come from another host."""
 
+import re
 from importlib.resources import files
 from pathlib import Path
 
 from fastapi import FastAPI
 from fastapi.responses import FileResponse
 
-from prokf.errors import NotFound
+from prokf.api.settings import Settings
+from prokf.errors import Invalid, NotFound
 
 VIEWER = Path(__file__).with_name("viewer")
 SWAGGER = Path(str(files("fastapi_swagger"))) / "resources"
 
 POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'{}; img-src 'self' data:; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "default-src 'none'; script-src 'self'; style-src 'self'{styles}; connect-src 'self'; "
+    "img-src 'self' data:{images}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
 TYPES = {
     ".html": "text/html",
@@ -23,26 +25,42 @@ TYPES = {
 }
 
 
-def _send(path: Path, policy: str = POLICY.format("")) -> FileResponse:
+def tile_origin(template: str) -> str:
+    """The one other host that the page may load images from; none for a path on this one."""
+    found = re.match(r"https?://[A-Za-z0-9.-]+(:\d+)?(?=/)|(?=/[^/\\])", template)
+    if not found or set(re.findall(r"\{[^}]*\}", template)) != {"{z}", "{x}", "{y}"}:
+        raise Invalid(
+            f"--map-tiles: got {template!r}, expected a URL with {{z}}, {{x}} and {{y}} and no "
+            "other placeholder, such as https://tiles.example.org/{z}/{x}/{y}.png"
+        )
+    return found[0]
+
+
+def _send(path: Path, styles: str = "", images: str = "") -> FileResponse:
     headers = {
-        "Content-Security-Policy": policy,
+        "Content-Security-Policy": POLICY.format(styles=styles, images=images),
         "X-Content-Type-Options": "nosniff",
         "Cache-Control": "no-cache",
     }
     return FileResponse(path, headers=headers, media_type=TYPES[path.suffix])
 
 
-def install(app: FastAPI) -> None:
+def install(app: FastAPI, settings: Settings) -> None:
+    tile_host = f" {tile_origin(settings.map_tiles)}" if settings.map_tiles else ""
     assets = {path.name: path for path in (*VIEWER.iterdir(), *SWAGGER.glob("swagger-ui*"))}
 
     @app.get("/", include_in_schema=False)
     async def viewer() -> FileResponse:
-        return _send(VIEWER / "index.html")
+        return _send(VIEWER / "index.html", images=tile_host)
 
     @app.get("/docs", include_in_schema=False)
     async def documentation() -> FileResponse:
         # Swagger UI styles its elements inline.
-        return _send(VIEWER / "docs.html", POLICY.format(" 'unsafe-inline'"))
+        return _send(VIEWER / "docs.html", styles=" 'unsafe-inline'")
+
+    @app.get("/viewer/map.json", include_in_schema=False)
+    async def base_map() -> dict[str, str]:
+        return {"tiles": settings.map_tiles, "attribution": settings.map_attribution}
 
     @app.get("/viewer/{name}", include_in_schema=False)
     async def asset(name: str) -> FileResponse:

@@ -24,13 +24,13 @@ function redraw() {
 function draw() {
   isDrawDue = false;
   const search = element("search").value.trim().toLowerCase();
-  drawList([...fleet.sessions.keys()], search, [...tracks.keys()], toggle);
+  drawList(fleet.sessions, search, [...tracks.keys()], toggle);
   element("fleet-link").setAttribute("aria-current", !tracks.size);
   element("empty").hidden = !hasLoaded || fleet.sessions.size + tracks.size > 0;
   element("summary").hidden = !tracks.size;
   let legend = "";
   if (tracks.size) {
-    legend = drawDetail(plane, [...tracks.values()]);
+    legend = drawDetail(plane, [...tracks.values()], fleet);
   } else {
     for (const id of ["values", "errors", "nis"]) element(id).hidden = true;
     element("plane").hidden = !fleet.sessions.size;
@@ -106,6 +106,9 @@ matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
 window.onhashchange = readAddress;
 readAddress();
 setInterval(refreshTracks, 400);
+// Ages grow when nothing else happens.
+setInterval(redraw, 1000);
+fetch("viewer/map.json").then((reply) => reply.json()).then((map) => plane.useMap(map));
 follow(prefix, {
   onMessage,
   onOpen() {

@@ -54,6 +54,20 @@ export function crosses(pen, points, [left, top, right, bottom]) {
   }
 }
 
+/** Where a track starts afresh. */
+export function diamonds(pen, points, strokeStyle) {
+  for (const [x, y] of points) {
+    line(pen, [[x, y - 7], [x + 7, y], [x, y + 7], [x - 7, y], [x, y - 7]], strokeStyle, 2);
+  }
+}
+
+/** Text with a rim, to be read on a map too. */
+export function label(pen, text, [x, y], fillStyle) {
+  Object.assign(pen, { strokeStyle: colour("card"), lineWidth: 3, fillStyle });
+  pen.strokeText(text, x, y);
+  pen.fillText(text, x, y);
+}
+
 /** The largest of 1, 2, 5, 10, 20… that is at most `length`. */
 export function roundStep(length) {
   const power = 10 ** Math.floor(Math.log10(length));

@@ -1,5 +1,7 @@
 // The list of sessions. A name opens one, and its box lays it over those that are open.
 
+import { age, isSilent } from "./times.js";
+
 const MOST_SHOWN = 200;
 const list = document.getElementById("sessions");
 let listed = "";
@@ -11,12 +13,12 @@ function item(id, toggle) {
   box.setAttribute("aria-label", `Overlay ${id}`);
   box.onchange = () => toggle(id);
   const li = document.createElement("li");
-  li.append(link, box);
+  li.append(link, Object.assign(document.createElement("span"), { className: "age", title: "Since its last change" }), box);
   return li;
 }
 
-export function drawList(ids, search, open, toggle) {
-  const found = ids.filter((id) => id.toLowerCase().includes(search)).sort();
+export function drawList(sessions, search, open, toggle) {
+  const found = [...sessions.keys()].filter((id) => id.toLowerCase().includes(search)).sort();
   const shown = found.slice(0, MOST_SHOWN);
   if (shown.join() !== listed) {
     // Rows that stay are left in place, so that they keep the keyboard's focus.
@@ -27,10 +29,16 @@ export function drawList(ids, search, open, toggle) {
     });
     listed = shown.join();
   }
-  for (const box of list.querySelectorAll("input")) box.checked = open.includes(box.value);
+  for (const li of list.children) {
+    const [, since, box] = li.children;
+    const { received } = sessions.get(box.value);
+    box.checked = open.includes(box.value);
+    if (since.textContent !== age(received)) since.textContent = age(received);
+    li.classList.toggle("silent", isSilent(received));
+  }
   const hint = found.length > 1 ? "Tick several to compare them." : "";
   document.getElementById("list-note").textContent =
     found.length > shown.length ? `${found.length - shown.length} more: search to narrow.`
     : search && !found.length ? "No session matches." : hint;
-  document.getElementById("count").textContent = ids.length;
+  document.getElementById("count").textContent = sessions.size;
 }

@@ -1,23 +1,10 @@
-// A canvas in the units of the tracks, with pan, zoom, a grid and a scale bar.
+// A canvas in the units of the tracks, with pan, zoom, a scale bar, and a grid or a map.
 
-import { calmRange, colour, line, prepare, roundStep, short } from "./drawing.js";
+import { calmRange, colour, label, line, prepare, roundStep, short } from "./drawing.js";
+import { drawGraticule } from "./graticule.js";
+import { Tiles } from "./tiles.js";
 
-const EARTH_RADIUS = 6371000;
 const ARROWS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
-
-/** Turns [lat, lon] into metres east and north of `centre`, anywhere on Earth. */
-export function projection(centre) {
-  const { sin, cos, atan2, hypot, PI } = Math;
-  const lat0 = (centre[0] * PI) / 180;
-  return (place) => {
-    const [lat, lon] = [(place[0] * PI) / 180, ((place[1] - centre[1]) * PI) / 180];
-    const east = cos(lat) * sin(lon);
-    const north = cos(lat0) * sin(lat) - sin(lat0) * cos(lat) * cos(lon);
-    const up = sin(lat0) * sin(lat) + cos(lat0) * cos(lat) * cos(lon);
-    const stretch = (EARTH_RADIUS * atan2(hypot(east, north), up)) / (hypot(east, north) || 1);
-    return [east * stretch, north * stretch];
-  };
-}
 
 export class Plane {
   centre = [0, 0];
@@ -28,6 +15,8 @@ export class Plane {
   constructor(section, redraw) {
     this.canvas = section.querySelector("canvas");
     this.redraw = redraw;
+    this.tiles = new Tiles(redraw);
+    this.attribution = section.querySelector("#attribution");
     for (const button of section.querySelectorAll("button")) {
       button.onclick = () => this.press(button.dataset.key);
     }
@@ -91,26 +80,64 @@ export class Plane {
     this.height / 2 - (y - this.centre[1]) * this.scale,
   ];
 
-  /** Clears the canvas, keeps `points` in view unless the user has moved it, and gives the pen. */
-  begin(points, unit, leastSpan = 0) {
+  fromScreen = ([x, y]) => [
+    this.centre[0] + (x - this.width / 2) / this.scale,
+    this.centre[1] - (y - this.height / 2) / this.scale,
+  ];
+
+  shows = ([x, y]) => x >= 0 && x <= this.width && y >= 0 && y <= this.height;
+
+  useMap({ tiles, attribution }) {
+    this.tiles.template = tiles;
+    // Providers give their credit as HTML, of which only the text is shown.
+    this.attribution.textContent = new DOMParser().parseFromString(attribution, "text/html").body.textContent;
+    this.redraw();
+  }
+
+  /**
+   * Clears the canvas, keeps `points` in view unless the user has moved it, and gives the pen.
+   * There is a `projection` if the points are places. Outliers are left out, unless among `musts`.
+   */
+  begin(points, projection, leastSpan = 0, musts = []) {
     const { pen, width, height } = prepare(this.canvas);
     Object.assign(this, { width, height });
     if (this.follows) {
-      const ranges = [0, 1].map((axis) => calmRange(points.map((point) => point[axis])));
+      const ranges = [0, 1].map((axis) => {
+        const values = [...calmRange(points.map((point) => point[axis])), ...musts.map((point) => point[axis])];
+        return [Math.min(...values), Math.max(...values)];
+      });
       const [across, up] = ranges.map(([low, high]) => Math.max(high - low, leastSpan) || 1);
       this.centre = ranges.map(([low, high]) => (low + high) / 2);
       this.scale = 0.8 * Math.min(width / across, height / up);
     }
-    const step = roundStep(130 / this.scale);
-    const gap = step * this.scale;
+    const hasMap = Boolean(projection?.world && this.tiles.template);
+    this.attribution.hidden = !hasMap || !this.attribution.textContent;
+    if (hasMap) {
+      // Toned down, so that the tracks stand out on any map and in either colour scheme.
+      pen.globalAlpha = Number(colour("map-strength"));
+      this.tiles.draw(pen, this, projection.world);
+      pen.globalAlpha = 1;
+    }
+    const pixelsPerUnit = this.scale * (projection?.stretch(projection.toPlace(this.centre)) ?? 1);
+    const step = roundStep(130 / pixelsPerUnit);
+    this.canvas.dataset.graticule = projection ? drawGraticule(pen, this, projection).join(" ") : "";
+    if (!projection) this.drawGrid(pen, step * pixelsPerUnit);
+    const text = !projection ? short(step) : step >= 1000 ? `${short(step / 1000)} km` : `${short(step)} m`;
+    this.drawScaleBar(pen, step * pixelsPerUnit, text);
+    return pen;
+  }
+
+  drawGrid(pen, gap) {
+    const { width, height } = this;
     const [x0, y0] = this.toScreen([0, 0]);
     for (let x = x0 % gap; x < width; x += gap) line(pen, [[x, 0], [x, height]], colour("line"), 0.6);
     for (let y = y0 % gap; y < height; y += gap) line(pen, [[0, y], [width, y]], colour("line"), 0.6);
-    const bar = [[14, height - 19], [14, height - 14], [14 + gap, height - 14], [14 + gap, height - 19]];
-    line(pen, bar, colour("text"), 1.5);
-    const label = unit && step >= 1000 ? `${short(step / 1000)} km` : `${short(step)} ${unit}`;
-    Object.assign(pen, { fillStyle: colour("text") }).fillText(label, 20, height - 20);
-    this.canvas.dataset.scaleBar = label;
-    return pen;
+  }
+
+  drawScaleBar(pen, length, text) {
+    const y = this.height - 14;
+    line(pen, [[14, y - 5], [14, y], [14 + length, y], [14 + length, y - 5]], colour("text"), 1.5);
+    label(pen, text, [20, y - 6], colour("text"));
+    this.canvas.dataset.scaleBar = text;
   }
 }

@@ -3,6 +3,16 @@
 const dialog = document.getElementById("key-dialog");
 let key = sessionStorage.getItem("prokf-key") ?? "";
 let asking = null;
+let clockLead = 0;
+
+/** In seconds. This computer's clock may be wrong, so ages are not taken from it alone. */
+export const serverTime = () => Date.now() / 1000 + clockLead;
+
+function noteClock(reply) {
+  // The header counts whole seconds and may be a second old, so a small lead is noise.
+  const lead = (Date.parse(reply.headers.get("Date")) - Date.now()) / 1000 + 1;
+  if (Math.abs(lead - clockLead) > 3) clockLead = lead;
+}
 
 function askForKey() {
   asking ??= new Promise((resolve) => {
@@ -28,6 +38,7 @@ export async function get(path, query = {}) {
   for (;;) {
     const headers = key ? { Authorization: `Bearer ${key}` } : {};
     const reply = await fetch(`v1/${path}?${new URLSearchParams(query)}`, { headers });
+    noteClock(reply);
     if (reply.status === 404) return null;
     if (reply.ok) return reply.json();
     if (reply.status !== 401) throw new Error((await reply.json()).detail);

@@ -35,6 +35,21 @@ export class Track {
     return this.id.endsWith("truth");
   }
 
+  /** Its estimates in runs that a line may join: not across a restart, or an angle's wrap. */
+  get runs() {
+    const runs = [];
+    this.estimates.forEach((estimate, k) => {
+      const wraps = k && Math.abs(estimate.mean[0] - this.estimates[k - 1].mean[0]) > (this.spec.motion.period ?? NaN) / 2;
+      if (!k || estimate.restarted || wraps) runs.push([]);
+      runs.at(-1).push(estimate);
+    });
+    return runs;
+  }
+
+  get restarts() {
+    return this.estimates.filter((estimate) => estimate.restarted);
+  }
+
   take(estimate) {
     const rewrites = estimate.status === "late" || estimate.notice || estimate.t < this.estimates.at(-1)?.t;
     if (rewrites || !this.description || estimate.seq > this.seq + 1) this.isStale = true;
