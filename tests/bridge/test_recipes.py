@@ -1,0 +1,47 @@
+"""The manual's commands, with payloads as those programs send them."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.bridge.brokers import Bridge
+
+ROOT = Path(__file__).parents[2]
+MANUAL = (ROOT / "docs/bridge.md").read_text().replace("\\\n", "")
+OWNTRACKS, ZIGBEE, HOME_ASSISTANT, FIXES = re.findall(r"^\$ prokf bridge \S+ (.*)", MANUAL, re.M)
+LOCATION = {"_type": "location", "lat": 50.8, "lon": -1.1, "tst": 1767268800, "acc": 12, "tid": "a"}
+
+
+def bridge(recipe, folder, broker, server):
+    flags = shlex.split(recipe)
+    at = flags.index("--spec")
+    spec = json.loads((ROOT / flags[at + 1]).read_text())
+    return Bridge(folder, broker.url, server.url, spec, *flags[:at], *flags[at + 2 :])
+
+
+@pytest.mark.parametrize(
+    ("recipe", "topic", "payloads", "y"),
+    [
+        (OWNTRACKS, "owntracks/ann/phone", [{"_type": "lwt", "tst": 1}, LOCATION], [50.8, -1.1]),
+        (ZIGBEE, "zigbee2mqtt/hall", [{"battery": 97}, {"temperature": 21.4}], [21.4]),
+        (HOME_ASSISTANT, "homeassistant/sensor/hall_temperature/state", [b"unknown", 21.4], [21.4]),
+    ],
+    ids=["OwnTracks", "zigbee2mqtt", "Home Assistant"],
+)
+def test_mqtt(mosquitto, server, stored, tmp_path, recipe, topic, payloads, y):
+    with bridge(recipe, tmp_path, mosquitto, server):
+        mosquitto.send(topic, *payloads)
+        assert [estimate.y for estimate in stored(topic.replace("/", "."), 1)] == [y]
+
+
+def test_kafka(tansu, server, tmp_path):
+    for topic in ("fixes", "estimates"):
+        tansu.create(topic)
+    fix = {"vehicle": 17, "ts": 1767268800000, "gps": {"lat": 50.8, "lon": -1.1}}
+    tansu.send("fixes", [("17", fix)])
+    with bridge(FIXES, tmp_path, tansu, server):
+        ((key, estimate),) = tansu.read("estimates", 1)
+    assert (key, estimate["t"], estimate["y"]) == ("van-17", 1767268800, [50.8, -1.1])
