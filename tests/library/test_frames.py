@@ -1,9 +1,12 @@
 import csv
 import gc
 import io
+import re
+import runpy
 import subprocess
 import sys
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -164,3 +167,11 @@ assert len(prokf.filter([1.0, 2.0], method="kf", noise=1, std=1)) == 2
 assert not {{"fastapi", "matplotlib"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "frame_to_plot.py"))
+    raw, filtered, smoothed = map(float, re.findall(r"error (\S+) m", capsys.readouterr().out))
+    assert smoothed < filtered < 0.8 * raw
+    assert (tmp_path / "vans.png").stat().st_size > 10_000

@@ -71,6 +71,10 @@ VARIANTS = {
         lambda s: f"2024-03-15 08:00:0{s},2024-03-14 10:00:0{s}", "server_time,device_time"
     ),
     "an epoch with an odd name": with_times(lambda s: str(START + s), "when"),
+    "a column of zones": with_times(lambda s: f"2024-03-14,05:00:0{s},-05:00", "Date,Time,UTCOfst"),
+    "a dotted clock": with_times(lambda s: f"14/03/2024 10.00.0{s}"),
+    "a remark": CLEAN + "End of log\n",
+    "one name for date and clock": CLEAN.replace(",", " ").replace("T", " "),
     "a commented header": "# Logger 3.1\n# rate: 1\n# " + CLEAN,
     "spaces": CLEAN.replace(",", "   "),
     "NULs within": CLEAN.replace("-2.25\n", "-2.25\n" + "\0" * 512),
@@ -103,12 +107,20 @@ def test_variants(name):
             [86399, 86401, 86402],
             [4, np.nan, 5],
         ),
+        ("Datum,v\n1970010101,1\n1970010102,2\n", [3600, 7200], [1, 2]),
+        ("t;v\n13/01/1970 00h30;1\n14/01/1970 00h00;2\n", [1038600, 1123200], [1, 2]),
+        (
+            "time (ms),utc,v\n"
+            + "".join(f"{k}00,1970-01-01 00:01:0{k // 10},1\n" for k in range(8, 14)),
+            [60.8, 60.9, 61, 61.1, 61.2, 61.3],
+            [1] * 6,
+        ),
         ("time,v\n5,1\n,2\n3,3\n", [5, np.nan, 3], [1, 2, 3]),
     ],
 )
 def test_single_series(content, times, values):
     recording = read(content)
-    np.testing.assert_array_equal(recording.times, times)
+    np.testing.assert_allclose(recording.times, times, rtol=1e-12)
     np.testing.assert_array_equal(recording.values[:, 0], values)
     assert recording.values.shape[1] == len(recording.tracks) == 1
 
@@ -122,6 +134,7 @@ def test_single_series(content, times, values):
             {"date_order": "mdy"},
         ),
         ('t,v\n1,"1,120"\n2,963\n', "thousands.*--decimal", {"decimal": "."}),
+        ("time,v\n45424.39583333,1\n45425.39583333,2\n", "--time-unit d", {"time_unit": "d"}),
         ("t,lat,v\n1,2,3\n", "no longitude.*--values", {"values": "v"}),
         ("t,v\n1,2\n2,about 3\n3,4\n", "line 3, column 'v': got 'about 3'", None),
         ("t,v\n1,2\n2,inf\n3,4\n", "line 3", None),
@@ -142,6 +155,11 @@ def test_what_is_wrong_or_ambiguous_is_named(content, message, flags):
         read(content)
     if flags:
         assert np.isfinite(read(content, **flags).values).all()
+
+
+def test_a_row_with_no_fix_may_have_no_real_time():
+    recording = read(CLEAN.replace("lon\n", "lon\n2000-00-00T00:00:00Z,007,0,0\n"))
+    np.testing.assert_array_equal(recording.times[:2], [np.nan, START])
 
 
 def test_nothing_is_dropped_silently():

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "
 ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9}
 ZONES |= {"MEZ": 1, "MESZ": 2, "MSK": 3, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 EPOCH = datetime(1970, 1, 1)
+MIDNIGHT = "00:00:00"
 ORDERS = ("dmy", "mdy", "ymd")
 
 _PARTS = (
@@ -39,7 +40,9 @@ _RESPELLINGS = (
     (r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3 "),
     (r"^(\d{4})(\d\d)(\d\d)[T_ -]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[T_ -]?(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5"),
-    (r"^(\d{4}[-./]\d\d[-./]\d\d)[T_ -](\d\d)[-._](\d\d)[-._](\d\d)", r"\1 \2:\3:\4"),
+    (r"^(\d{4})(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:00"),
+    (r"^(.*\d\d) (\d\d?) ?h ?(\d\d)$", r"\1 \2:\3"),
+    (r"^(\d+[-./]\d\d?[-./]\d+)[T_ -](\d\d)[-._](\d\d)[-._](\d\d)", r"\1 \2:\3:\4"),
 )
 
 
@@ -57,7 +60,8 @@ def is_clock(cell: str) -> bool:
 
 
 def is_compact_date(cell: str) -> bool:
-    pattern = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6}(\.\d+)?)?"
+    pattern = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+    pattern += r"(([01]\d|2[0-4])([0-5]\d([0-5]\d(\.\d+)?)?)?)?"
     return bool(re.fullmatch(pattern, cell))
 
 
@@ -71,7 +75,7 @@ def looks_like_time(cell: str) -> bool:
         return True
     if _DATE_LIKE.search(cell):
         if parts := re.match(_PARTS, cell):
-            cell = f"{parts['date']} 00:00:00 {parts['rest']}"
+            cell = f"{parts['date']} {MIDNIGHT} {parts['rest']}"
         with suppress(ValueError, OverflowError):
             return bool(parser.parse(_plain(cell), default=EPOCH, ignoretz=True))
     return False
@@ -102,7 +106,8 @@ def parse_dates(cells: pa.Array, sample: Sequence[str], name: str, order: str | 
     clock = _seconds_of_day(parts)
     # The rest of a cell has few distinct values, so Python can afford to read each.
     days = pc.if_else(parts.is_valid(), parts.field("date"), cells)
-    rests = pc.if_else(parts.is_valid(), parts.field("rest"), "")
+    rests = pc.binary_join_element_wise(MIDNIGHT, parts.field("rest"), " ")
+    rests = pc.if_else(parts.is_valid(), pc.utf8_trim_whitespace(rests), "")
     encoded = pc.dictionary_encode(pc.binary_join_element_wise(days, rests, "\n"))
     pairs = [text.rpartition("\n")[::2] for text in encoded.dictionary.to_pylist()]
     codes = np.asarray(encoded.indices)
@@ -111,8 +116,10 @@ def parse_dates(cells: pa.Array, sample: Sequence[str], name: str, order: str | 
     midnights, failure = np.full(len(pairs), np.nan), ""
     for index, (day, rest) in enumerate(pairs):
         try:
-            if not is_missing(day) or not (day or has_dates):
+            if not is_missing(day) or (rest and not has_dates):
                 midnights[index] = _midnight(day, rest, order, zone if has_dates else 0)
+            elif rest:
+                raise ValueError("the column's other cells have a date")
         except (ValueError, OverflowError) as error:
             midnights[index], failure = np.inf, failure or str(error)
     seconds = midnights[codes] + (np.nan_to_num(clock, posinf=np.inf) if has_dates else clock)
@@ -222,8 +229,8 @@ def _midnight(day: str, rest: str, order: str, ahead: float) -> float:
         day = _in_order(found, order).isoformat()
     elif looks_numeric(day) and not is_compact_date(day):
         raise ValueError("the column's other cells are dates")
-    if not rest:
+    if rest in ("", MIDNIGHT):
         with suppress(ValueError):
-            return datetime.fromisoformat(f"{day} 00:00").replace(tzinfo=UTC).timestamp() - ahead
-    text = _plain(f"{day} 00:00:00 {rest.strip()}".strip())
+            return (date.fromisoformat(day) - EPOCH.date()).total_seconds() - ahead
+    text = _plain(" ".join(f"{day} {rest}".split()))
     return parser.parse(text, default=EPOCH, tzinfos=zone).timestamp()

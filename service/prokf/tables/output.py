@@ -10,7 +10,7 @@ from prokf.tables.judging.identity import Claim, claim_of
 from prokf.tables.names import bare_name, distinct
 from prokf.tables.recording import Recording, id_text
 from prokf.tables.table import MISSING, Column, matches
-from prokf.tables.times import as_timestamps, time_text
+from prokf.tables.times import as_timestamps, main_part, time_text
 
 if TYPE_CHECKING:
     from prokf.tables.results import Results
@@ -40,7 +40,8 @@ def estimate_columns(results: "Results") -> list[Column]:
 
 def output_of(recording: Recording, figures: list[Column]) -> Output:
     roles, labels = recording.roles, []
-    used = [*roles.time, *roles.values, *(roles.id if len(roles.id) == 1 else ())]
+    time = main_part(roles.time)
+    used = [*time, *roles.values, *(roles.id if len(roles.id) == 1 else ())]
     others = [column for column in recording.table.columns if column not in used]
     # Programs find a column called id in front, even if it only numbers the rows.
     row_ids = [column for column in others if bare_name(column.name) == "id"]
@@ -49,10 +50,8 @@ def output_of(recording: Recording, figures: list[Column]) -> Output:
         others = [column for column in others if column is not ids[0]]
     elif ids:
         labels.append(Column("id", id_text(ids), True))
-    if roles.time:
-        first = roles.time[0]
-        is_whole = len(roles.time) == 1
-        labels.append(Column("time", first.cells if is_whole else time_text(roles.time)))
+    if time:
+        labels.append(Column("time", time[0].cells if len(time) == 1 else time_text(time)))
     taken = [column.name for column in labels]
     figures = _renamed(figures, taken, "")
     return Output(labels, figures, _renamed(others, taken + [c.name for c in figures], INPUT))

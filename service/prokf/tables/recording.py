@@ -95,7 +95,7 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     used += (time := choose_time(free(), rows) if time is None else time)
     clock = Times(np.full(len(table.lines), np.nan), "", False)
     if time:
-        clock = parse_times(time, table, options)
+        clock = _read_times(time, table, options, np.isnan(values[:, 0]) if place else None)
         note(f"time: {_shown(time)}, as {clock.meaning} (--time, --time-unit, --date-order)")
     if clock.doubt:
         note(f"{WARNING}{clock.doubt}. All rows are of one day, so the estimates do not change")
@@ -147,6 +147,19 @@ def _with_roles(options: Options, table: Table) -> Options:
 
 def _shown(chosen: list[Column]) -> str:
     return ", ".join(repr(column.name) for column in chosen)
+
+
+def _read_times(
+    time: list[Column], table: Table, options: Options, no_fix: np.ndarray | None
+) -> Times:
+    try:
+        return parse_times(time, table, options)
+    except Invalid:
+        if no_fix is None or not no_fix.any() or no_fix.all():
+            raise
+    # A receiver with no fix may not know the time either, and write 0/0/2000.
+    blanked = [Column(c.name, pc.if_else(no_fix, "", c.text)) for c in time]
+    return parse_times(blanked, table, options)
 
 
 def _read_values(chosen: list[Column], table: Table, options: Options, note: Note) -> np.ndarray:

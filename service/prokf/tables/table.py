@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,16 @@ from prokf.errors import TooLarge
 
 MISSING = (
     r"|na|n/a|n\.a\.|-?nan|nat|<na>|\\n|null|none|nil|missing|unavailable|unknown|undefined|"
-    r"no ?data|[-–—?.*]+|#[a-z/0!?]+"
+    r"no ?data|(?-i:MM)|[-–—?.*]+|#[a-z/0!?]+"
 )
 _MISSING = re.compile(MISSING, re.I)
 SAMPLE_CELLS = 60
 MOST_CELLS = 200_000_000
 MOST_FIELDS = 2000
+
+# Where a program bars pandas with a None in sys.modules, Arrow's first look for it fails.
+with suppress(AttributeError):
+    pa.array([])
 
 
 def is_missing(cell: str) -> bool:

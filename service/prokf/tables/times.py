@@ -1,5 +1,6 @@
 """A time column, or the columns that make up a time, as seconds."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -43,6 +44,24 @@ class Times(NamedTuple):
 TIMES_OF_DAY = "times of day, running on past midnight"
 
 
+def is_zone(column: Column) -> bool:
+    """Whether it holds the zone that a local time beside it lacks."""
+    is_named = {"tz", "zone", "timezone", "offset", "ofst"} & set(words_of(column.name))
+    known = [
+        c in dates.ZONES or re.fullmatch(r"(UTC|GMT)?[+-]\d\d:?\d\d", c) for c in column.sample
+    ]
+    return bool(is_named and column.is_text and known and all(known))
+
+
+def main_part(columns: Sequence[Column]) -> Sequence[Column]:
+    """Without a last column that only adds a zone, or milliseconds to a written time."""
+    if len(columns) < 2:
+        return columns
+    before, last = columns[-2:]
+    is_fine = unit_in(last.name) in ("ms", "us") and before.mostly(lambda cell: ":" in cell)
+    return columns[:-1] if is_fine or is_zone(last) else columns
+
+
 def time_text(columns: Sequence[Column]) -> pa.Array:
     """As it was written."""
     if len(columns) == 1:
@@ -55,6 +74,8 @@ def time_text(columns: Sequence[Column]) -> pa.Array:
 
 
 def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Times:
+    if len(main := main_part(columns)) < len(columns):
+        return _refined(parse_times(main, table, options), columns[-1], table)
     if _is_calendar(columns):
         return _from_calendar([parse_numbers(c, table, options.decimal) for c in columns], table)
     if len(columns) == 1:
@@ -86,6 +107,22 @@ def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Ti
     clock = _from_hhmmss(numbers) if unit == "hhmmss" else numbers * UNITS[unit or "s"]
     meaning = f"{days.meaning}, with the time of day in {unit or 's'}"
     return days._replace(seconds=days.seconds + clock, meaning=meaning)
+
+
+def _refined(times: Times, extra: Column, table: Table) -> Times:
+    if is_zone(extra):
+        zones = extra.text.unique().to_pylist()
+        ahead = [dates.zone_in(zone if zone[:1].isalpha() else f"UTC{zone}") for zone in zones]
+        seconds = times.seconds - np.array(ahead)[extra.codes]
+        return times._replace(seconds=seconds, meaning="dates in their own zone")
+    fine = parse_numbers(extra, table) * UNITS[unit_in(extra.name) or "s"]
+    if not np.isfinite(times.seconds + fine).any() or np.nanmax(fine) < 1:
+        return times._replace(seconds=times.seconds + np.nan_to_num(fine))
+    # It counts from some start. A written time is cut down to the second, never rounded up.
+    starts = times.seconds - fine
+    if np.nanmax(starts) - np.nanmin(starts) > 5:
+        return times
+    return times._replace(seconds=fine + np.nanmax(starts))
 
 
 def unit_in(name: str) -> str | None:
@@ -225,16 +262,19 @@ def _from_numbers(column: Column, numbers: np.ndarray, options: Options) -> Time
 
 
 def _could_be_days(numbers: np.ndarray) -> bool:
-    """Those of 1995 to 2040, at steps that a clock would make, but a sampling rate would not."""
+    """Those of 1995 to 2040, at times that a clock would give, but a sampling rate would not."""
+
+    def is_whole(scale: int) -> np.ndarray:
+        return np.abs(numbers * scale - np.rint(numbers * scale)) < scale * 1e-6
+
     steps = np.diff(np.unique(numbers))
-    if not len(steps) or not 34700 < numbers[0] < 51200 or (step := np.median(steps)) >= 0.99:
+    if not len(steps) or not 34700 < numbers[0] < 51200 or is_whole(1).all():
         return False
-    is_rate = any(abs(step * hertz - 1) < 0.01 for hertz in (5, 10, 20, 25, 50, 100, 200, 1000))
-    return (
-        not is_rate
-        and abs(step * 86400 - round(step * 86400)) < 0.5
-        and (step < 0.001 or abs(step * 1440 - round(step * 1440)) < 0.02)
-    )
+    step = np.median(steps)
+    if is_whole(1000).all():
+        # Quarter days, say, unlike tenths of a second.
+        return bool(step < 1 and is_whole(8).all())
+    return bool(step < 0.005 or is_whole(86400).all() or is_whole(1440).all())
 
 
 def as_timestamps(seconds: np.ndarray) -> pa.Array:

@@ -144,7 +144,9 @@ def tabulate(rows: Iterator[Row], layout: Layout, note: Note) -> Table:
 
 def _squared(chunk: list[Row], width: int, skipped: list[int]) -> Iterator[Row]:
     for line, cells in chunk:
-        if not any(cell.strip() for cell in cells[width:]):
+        if len(cells) == 1 < width and re.search(r"[^\W\d]{2}.* ", cells[0]) and not is_data(cells):
+            skipped.append(line)  # a logger's own remark, such as "End of log"
+        elif not any(cell.strip() for cell in cells[width:]):
             yield line, [*cells, *[""] * (width - len(cells))][:width]
         elif cells[0].startswith("#") or re.fullmatch(_ASIDE, cells[0].strip(), re.I):
             skipped.append(line)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from prokf.errors import Invalid
-from prokf.tables.dates import looks_like_time
+from prokf.tables.dates import is_clock, looks_like_time
 from prokf.tables.names import is_familiar
 from prokf.tables.notes import Note, listed
 from prokf.tables.numbers import looks_numeric, unit_of
@@ -64,6 +64,10 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
         is_wider = all(len(cells) == len(names) + 1 and cells[-1] for cells in body)
         if len(body) > 1 and is_numbered and is_wider and not body[0][-1].isdigit():
             names.insert(0, "")
+        elif body and is_wider:
+            # Where spaces divide the columns, a date and its clock have one name.
+            for index in [k for k, cell in enumerate(body[0]) if k and is_clock(cell)][:1]:
+                names.insert(index, "clock")
     if above:
         note(f"skipped {listed([number for number, _ in above])}, above the table (--header)")
     names = [name or f"column {k}" for k, name in enumerate(names, 1)]
@@ -102,7 +106,8 @@ def _likeliest(rows: list[list[str]]) -> int | None:
     def likeness(index: int) -> tuple[bool, bool, bool, int, int, int]:
         cells = rows[index]
         known = sum(map(is_familiar, cells))
-        is_units = index > 0 and widths[index - 1] >= usual and _is_units(cells) and not known > 1
+        is_units = index > 0 and widths[index - 1] >= usual and _is_units(cells)
+        is_units &= known < 2 or any("/" in cell or "°" in cell for cell in cells)
         is_units |= cells[0] in ("#datatype", "#group", "#default")
         fits = len(cells) >= len(rows[-1]) or widths[index] >= usual
         # Among equals, the one with the least data above it, and then the nearest to the data.

@@ -20,7 +20,8 @@ FILLERS = vocabulary(
 )
 OF_PLACES = (
     "horizontalaccuracy accuracyhorizontal hacc haccuracy horizacc horizontalerror errorhorizontal "
-    "eph ehpe hpe epe accuracy genauigkeit precision acc error hdop horizontaldilution dop pdop"
+    "eph ehpe hpe epe accuracy genauigkeit precision acc error sdn hdop "
+    "horizontaldilution horizontaldilutionofprecision dop pdop"
 )
 """The most telling first."""
 OF_VALUES = ("std", "sd", "stdev", "stddev", "sigma", "uncertainty", "unc", "err", "error")

@@ -11,7 +11,7 @@ from prokf.tables.judging.columns import rises
 from prokf.tables.names import TIME, bare_name, is_unnamed, main_words, rank, vocabulary
 from prokf.tables.numbers import is_numeric, rough_numbers
 from prokf.tables.table import Column
-from prokf.tables.times import UNIT_WORDS, is_hhmmss, unit_in
+from prokf.tables.times import UNIT_WORDS, is_hhmmss, is_zone, unit_in
 
 PLAIN = vocabulary(TIME, *UNIT_WORDS, "unix gps gpst elapsed of since week local rel relative")
 """A "response time" was measured; the name of a time says little else."""
@@ -77,7 +77,20 @@ def choose_time(free: Sequence[Column], rows: np.ndarray) -> list[Column]:
         is_aside = NOT_WHEN_MEASURED & set(main_words(ways[index][0].name))
         if count > 1.5 * counted[best] and (is_coarse or (index < absolute and not is_aside)):
             best = index
-    return ways[best]
+    way, is_whole = ways[best], ways[best][0] in moments or ways[best][-1] in clocks
+    if is_whole and way[0] not in clocks:
+        # A drone's log, say, has ten rows to each second, and milliseconds apart.
+        fine = [c for c in numeric if unit_in(c.name) in ("ms", "us") and c not in epochs]
+        finer = [c for c in fine if _is_clockwork(c) and moments_in([*way, c]) > 2 * counted[best]]
+        is_zoned = not way[-1].is_text or way[-1].mostly(
+            re.compile(r":.*[A-OQ-Z+-]$|:.*[+-]").search
+        )
+        return way + (finer or [c for c in free if not is_zoned and is_zone(c)])[:1]
+    return way
+
+
+def _is_clockwork(column: Column) -> bool:
+    return set(main_words(column.name)) <= PLAIN | {"boot", "offset", "start"}
 
 
 def _preference(column: Column) -> tuple[bool, int, int]:
@@ -112,7 +125,7 @@ def _is_clock(column: Column) -> bool:
 
 
 def _has_clock(column: Column) -> bool:
-    clock = re.compile(r"\d:\d\d|\d[T_ -]\d\d[-._]?\d\d[-._]?\d\d")
+    clock = re.compile(r"\d[:h]\d|\d[T_ -]\d\d[-._]?\d\d[-._]?\d\d")
     midnight = re.compile(r"[ T]0?0:00(:00)?Z?$")
     return any(clock.search(cell) and not midnight.search(cell) for cell in column.sample)
 

@@ -13,6 +13,10 @@ from prokf.tables.options import Named
 from prokf.tables.table import Column, Table
 
 PLANES = (("x", "y", "z"), ("x", "y"), ("easting", "northing"), ("east", "north"))
+_AROUND_AXIS = re.compile(
+    r"^(\w+_)?(position|pos|utm|local|world|map|cent(er|re)|coord|location)_?(?=[xyzen])|"
+    r"_(m|km|mm|cm|pos|position|coord)$"
+)
 MOST_VALUES = 8
 JUDGED_ROWS = 10_000
 SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.25, -9999, -9999.9, -99999, -32768]
@@ -58,12 +62,12 @@ def rises(numbers: np.ndarray) -> bool:
 def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
     """Whether numbers count rows, name something or tell the time, and so were not measured."""
     words = main_words(column.name)
-    if words and words[-1] in ("id", "uuid", "mmsi", "imei"):
+    if words and words[-1] in ("id", "uuid", "mmsi", "imei", "identifier"):
         return True
     numbers = rough_numbers(column.at(rows))
     if np.isnan(numbers).all() or not rises(numbers):
         return False
-    if set(words) & {"time", "timestamp", "epoch", "unix", "elapsed", "millis", "uptime"}:
+    if set(words) & vocabulary("time timestamp stamp date epoch unix elapsed millis uptime"):
         return True
     is_whole = not np.nansum(numbers % 1)
     is_counter = set(words) <= vocabulary(COUNTERS, "0") or column.name == "column 1"
@@ -73,13 +77,12 @@ def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
 def choose_values(free: Sequence[Column], rows: np.ndarray) -> tuple[list[Column], str]:
     """And their kind: plane or values."""
     numeric = [column for column in free if is_numeric(column)]
-    by_name = {
-        re.sub(r"^(pos|position|utm)_?|_(m|km|mm|cm)$", "", bare_name(column.name)): column
-        for column in reversed(numeric)
-    }
+    by_name = {_AROUND_AXIS.sub("", bare_name(column.name)): column for column in reversed(numeric)}
     for axes in PLANES:
         if all(axis in by_name for axis in axes):
             return [by_name[axis] for axis in axes], "plane"
+    if {"e", "n"} <= by_name.keys() and "utm" in main_words(by_name["e"].name):
+        return [by_name["e"], by_name["n"]], "plane"
     for name in ("value", "state"):
         if name in by_name and (name == "value" or len(numeric) == 1):
             return [by_name[name]], "values"

@@ -51,7 +51,7 @@ def claim_of(name: str) -> Claim:
         return Claim.ID
     if is_id and own and own[-1] in names.vocabulary(names.LABELS):
         return Claim.ID
-    if is_id or (words and set(words) <= names.vocabulary(names.LABELS) | ID_WORDS - {"no"}):
+    if is_id or words == ("name",) or (own and set(own) <= names.vocabulary(names.LABELS)):
         return Claim.LABEL
     return Claim.NONE
 
@@ -129,7 +129,7 @@ def choose_id(
             return is_sure or (claim < Claim.NONE and judge.is_scattered())
         if claim <= Claim.ID or separates(column, split, whole):
             return True
-        if claim == Claim.NONE or not (is_text or "id" in names.main_words(column.name)):
+        if claim == Claim.NONE or not (is_text or ID_WORDS & set(names.main_words(column.name))):
             return False
         # One after another, or at least no worse apart. A mark on some of one track's rows is.
         is_in_turn = split.changes < split.groups <= max(count / 5, 1)
