@@ -11,6 +11,7 @@ import pytest
 
 from prokf.errors import Invalid
 from prokf.tables import pipe
+from prokf.tables.inlet import Inlet
 from prokf.tables.options import Options
 from tests.cli.test_commands import rows_of
 from tests.tables.support import SAMPLES, read
@@ -42,15 +43,14 @@ STREAMS = {
 }
 
 
-def line_by_line(text, monkeypatch, notes):
+def line_by_line(text, notes):
     lines = [[(k, line.encode())] for k, line in enumerate(text.splitlines(), 1)]
-    monkeypatch.setattr(pipe, "_arrivals", lambda *_: iter([*lines, []]))
-    return list(pipe.recordings(b"", None, Options(spec=SPEC), notes.append))
+    return list(pipe.recordings([*lines, []], Options(spec=SPEC), notes.append))
 
 
 @pytest.mark.parametrize("name", STREAMS)
-def test_lines_read_as_the_whole_does(name, monkeypatch):
-    whole, parts = read(STREAMS[name]), line_by_line(STREAMS[name], monkeypatch, notes := [])
+def test_lines_read_as_the_whole_does(name):
+    whole, parts = read(STREAMS[name]), line_by_line(STREAMS[name], notes := [])
     assert [len(part.lines) for part in parts] == [1] * len(whole.lines)
     for field in ("times", "values", "lines"):
         joined = np.concatenate([getattr(part, field) for part in parts])
@@ -59,12 +59,18 @@ def test_lines_read_as_the_whole_does(name, monkeypatch):
     assert not [note for note in notes if "warning" in note]
 
 
-def test_a_bad_line_does_not_end_a_stream(monkeypatch):
-    parts = line_by_line("t,v\n1,2\n2,x\n3,4,5\n4,5\n", monkeypatch, notes := [])
+@pytest.mark.parametrize("count", [2, 5])
+def test_nameless_columns_wait_to_show_which_is_the_time(count):
+    parts = line_by_line("".join(f"{10 * k},1.5\n" for k in range(count)), [])
+    assert np.concatenate([part.times for part in parts]).tolist() == [10 * k for k in range(count)]
+
+
+def test_a_bad_line_does_not_end_a_stream():
+    parts = line_by_line("t,v\n1,2\n2,x\n3,4,5\n4,5\n", notes := [])
     assert [part.times[0] for part in parts] == [1, 4]
     assert [note[:23] for note in notes[-2:]] == [f"warning: skipped line {k}" for k in (3, 4)]
     with pytest.raises(Invalid, match="no longitude"):
-        line_by_line("t,lat\n1,2\n", monkeypatch, [])
+        line_by_line("t,lat\n1,2\n", [])
 
 
 def test_a_pipe_that_ends_is_a_file():
@@ -77,7 +83,8 @@ def test_a_pipe_that_ends_is_a_file():
 
     threading.Thread(target=pour).start()
     with open(reading, "rb") as end:
-        assert pipe.read_start(end) == (content, True)
+        inlet = Inlet(end)
+        assert (inlet.has_ended, inlet.whole()) == (True, content)
 
 
 def start(tmp_path, *words):

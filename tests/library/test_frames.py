@@ -164,7 +164,7 @@ import prokf
 assert not {{"jax", "numpy", "pyarrow"}} & set(sys.modules)
 assert len(prokf.read({str(FILE)!r})) == 20 and "jax" not in sys.modules
 assert len(prokf.filter([1.0, 2.0], method="kf", noise=1, std=1)) == 2
-assert not {{"fastapi", "matplotlib"}} & set(sys.modules)
+assert not {{"redis", "fastapi", "matplotlib"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

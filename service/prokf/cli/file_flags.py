@@ -57,20 +57,18 @@ def read_input(
 ) -> "Recording | Iterator[Recording]":
     """A part at a time from a pipe that stays open, if the model needs no fit."""
     from prokf.tables import formats, pipe
+    from prokf.tables.inlet import Inlet
     from prokf.tables.recording import load
 
     options = options_of(arguments)
     if arguments.file != "-":
         return load(formats.read_file(Path(arguments.file), options, note), options, note)
     is_given = options.spec is not None or None not in (options.noise, options.std)
-    start, has_ended = pipe.read_start(sys.stdin.buffer)
-    if not has_ended:
-        if may_stream and is_given and pipe.has_lines(start, options):
+    inlet = Inlet(sys.stdin.buffer)
+    if not inlet.has_ended:
+        may_stream = may_stream and pipe.has_lines(inlet.start, options)
+        if may_stream and is_given:
             note("the input is still open, so each row is taken as it comes")
-            return pipe.recordings(start, sys.stdin.buffer, options, note)
-        note(
-            "waiting for the end of the input"
-            + "; with --spec there is no need" * (may_stream and not is_given)
-        )
-        start += sys.stdin.buffer.read()
-    return load(formats.read_bytes(start, "standard input", options, note), options, note)
+            return pipe.recordings(inlet.arrivals(), options, note)
+        note("waiting for the end of the input" + "; with --spec there is no need" * may_stream)
+    return load(formats.read_bytes(inlet.whole(), "standard input", options, note), options, note)

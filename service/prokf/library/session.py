@@ -57,8 +57,7 @@ class Session:
 
     def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
         """Merge a patch into the spec; the track carries on."""
-        self._track.retune(_as_sent({**(patch or {}), **fields}))
-        return self.read()
+        return to_info(self._track.retune(_as_sent({**(patch or {}), **fields})))
 
     def read(self) -> SessionInfo:
         return to_info(self._track.describe())
@@ -75,7 +74,7 @@ class Session:
 
     def history(self, after: int = 0, *, smooth: bool = False) -> list[Estimate]:
         """The kept estimates, in time order."""
-        return [to_estimate(kept) for kept in self._track.history(smooth) if kept["seq"] > after]
+        return list(map(to_estimate, self._track.history(smooth, after)))
 
     def export(self) -> dict[str, Any]:
         """What a server's `import_session` takes."""

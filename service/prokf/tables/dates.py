@@ -95,6 +95,7 @@ def parse_dates(cells: pa.Array, sample: Sequence[str], name: str, order: str | 
         known = pc.if_else(pc.equal(cells, ""), None, cells)
         for kind, ahead in ((pa.timestamp("ns", "UTC"), 0.0), (pa.timestamp("ns"), zone)):
             with suppress(pa.ArrowInvalid):
+                known[:100].cast(kind)  # failing on every cell would take long
                 return Dates(seconds_of(known.cast(kind)) - ahead, True)
 
     for pattern, spelling in _RESPELLINGS:

@@ -2,11 +2,13 @@
 
 import json
 import os
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from prokf.errors import Invalid
 from prokf.fitting import FitResult, fit_tracks
@@ -28,7 +30,17 @@ def prepare_jax() -> None:
 
     has_cache = jax.config.jax_compilation_cache_dir is not None  # type: ignore[attr-defined]
     platforms = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
-    runtime.configure(None if has_cache else runtime.user_cache_dir(), platforms)
+    runtime.configure(None if has_cache else runtime.user_cache_dir(), platforms, limit_blas=False)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Threads only slow matrices this small, but the rest of the program may want them."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def given_spec(options: Options) -> dict[str, Any]:
@@ -91,7 +103,8 @@ def _fit(recording: Recording, spec: dict[str, Any], robust: bool, is_stated: bo
     for rows in tracks:
         values = recording.values.take(rows, 0)
         readings.append((recording.times[rows], values - late_offsets(model, values)))
-    return fit_tracks(spec, readings, robust=robust)
+    with one_thread():
+        return fit_tracks(spec, readings, robust=robust)
 
 
 def fit_recording(recording: Recording, options: Options, robust: bool, note: Note) -> FitResult:

@@ -110,9 +110,9 @@ def read_numbers(column: Column, delimiter: str, mark: str | None, is_small: boo
         is_settled = any(re.search(r"[.,]", c) and not _GROUPED.fullmatch(c) for c in sample)
         pool = sample if is_settled else pc.unique(cells).to_pylist()
         mark = decimal_mark(pool, column.name, delimiter, is_small)
-    if mark == ".":
+    if mark == "." and all(map(_PLAIN.fullmatch, sample)):
         with suppress(pa.ArrowInvalid):
-            return _floats(cells)
+            return _floats(pc.if_else(pc.equal(cells, ""), None, cells))
     plain = matches(cells, rf"-?\d+(\{mark}\d+)?")
     numbers = np.empty(len(cells))
     numbers[plain] = _floats(pc.replace_substring(cells.filter(plain), mark, "."))

@@ -1,54 +1,24 @@
 """An open pipe as a recording for each few lines, read with the choices that its first made."""
 
-import io
-import os
-import select
-import stat
-import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
-from prokf.errors import Invalid, Refusal, TooLarge
+from prokf.errors import Invalid, Refusal
 from prokf.tables.formats import delimited, format_of, jsons, nmea
+from prokf.tables.formats.header import is_data
+from prokf.tables.inlet import Lines
 from prokf.tables.notes import WARNING, Note, listed, silent
 from prokf.tables.options import Options
 from prokf.tables.recording import Recording, load
 from prokf.tables.table import Column, Table
 from prokf.tables.times import TIMES_OF_DAY
 
-PATIENCE = 0.5
-"""Seconds. Input that ends within this, or keeps pouring in, is a file rather than a stream."""
-POURING = 2**18
-FIX_PAUSE = 0.25
-"""Seconds of quiet after which an NMEA fix has all of its sentences."""
 MOST_HELD_LINES = 1000
-LONGEST_LINE = 2**20
-
-Lines = list[tuple[int, bytes]]
-
-
-def read_start(source: BinaryIO) -> tuple[bytes, bool]:
-    """What is there already, and whether that is all."""
-    try:
-        is_file = stat.S_ISREG(os.fstat(source.fileno()).st_mode)
-    except (OSError, io.UnsupportedOperation):
-        is_file = True
-    if is_file:
-        return source.read(), True
-    parts = [os.read(source.fileno(), 2**16)]
-    deadline, poured = time.monotonic() + PATIENCE, 0
-    while parts[-1]:
-        left = deadline - time.monotonic()
-        if left <= 0 or not select.select([source], [], [], left)[0]:
-            break
-        parts.append(os.read(source.fileno(), 2**20))
-        if (poured := poured + len(parts[-1])) > POURING:
-            deadline, poured = time.monotonic() + PATIENCE, 0
-    return b"".join(parts), not parts[-1]
+ROWS_WITHOUT_NAMES = 3
+"""It takes a few to see which column is the time."""
 
 
 def has_lines(start: bytes, options: Options) -> bool:
@@ -62,27 +32,9 @@ def has_lines(start: bytes, options: Options) -> bool:
     return not is_document and min(start[:200].translate(None, b"\t\r\n"), default=32) >= 32
 
 
-def _arrivals(start: bytes, source: BinaryIO) -> Iterator[Lines]:
-    """Whole lines as they come, and none at a pause or at the end."""
-    rest, count, part = b"", 0, start
-    while part:
-        *lines, rest = (rest + part).split(b"\n")
-        if len(rest) > LONGEST_LINE:
-            raise TooLarge(f"line {count + len(lines) + 1}: the limit is {LONGEST_LINE:,} bytes")
-        if lines:
-            yield list(enumerate(lines, count + 1))
-            count += len(lines)
-        if not select.select([source], [], [], FIX_PAUSE)[0]:
-            yield []
-        part = os.read(source.fileno(), 2**16)
-    if rest:
-        yield [(count + 1, rest)]
-    yield []
-
-
-def recordings(start: bytes, source: BinaryIO, options: Options, note: Note) -> Iterator[Recording]:
+def recordings(arrivals: Iterable[Lines], options: Options, note: Note) -> Iterator[Recording]:
     reader, receiver, is_nmea = _Reader(options, note), nmea.Receiver(), options.format == "nmea"
-    for lines in _arrivals(start, source):
+    for lines in arrivals:
         if not options.format and not reader.has_begun:
             is_nmea |= nmea.is_nmea(b"\n".join(line for _, line in lines))
         if not is_nmea:
@@ -92,19 +44,19 @@ def recordings(start: bytes, source: BinaryIO, options: Options, note: Note) -> 
         if receiver.damaged:
             note(f"skipped {listed(receiver.damaged)}: a damaged sentence")
             receiver.damaged.clear()
-    if not reader.has_begun:
-        raise reader.obstacle
+    yield from reader.finish()
 
 
 class _Reader:
     def __init__(self, options: Options, note: Note) -> None:
         self._options, self._note = options, note
         self._held: Lines = []
+        self._has_ended = False
         self._layout: delimited.Layout | None = None
         self._names: list[str] = []
         self._counts: dict[str, int] = {}
         self._latest: float | None = None
-        self.obstacle: Refusal = Invalid("the input has no rows of data")
+        self._obstacle: Refusal = Invalid("the input has no rows of data")
         """Why the lines so far do not settle the choices."""
 
     @property
@@ -125,6 +77,13 @@ class _Reader:
                 for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :]):
                     yield from self.take(half)
 
+    def finish(self) -> Iterator[Recording]:
+        self._has_ended = True
+        if not self.has_begun:
+            yield from self._begin([])
+        if not self.has_begun:
+            raise self._obstacle
+
     def _begin(self, lines: Lines) -> Iterator[Recording]:
         """The choices are made from as many of the first lines as can be read."""
         self._held += lines
@@ -139,7 +98,7 @@ class _Reader:
             except Invalid as refusal:
                 if refusal.detail.startswith("--") and self._layout:
                     raise
-                self.obstacle = refusal if count == len(self._held) else self.obstacle
+                self._obstacle = refusal if count == len(self._held) else self._obstacle
                 count = count - 1 if count < 20 else count // 2
                 continue
             for message in notes:
@@ -147,7 +106,7 @@ class _Reader:
             yield recording
             yield from self.take(self._held[count:])
         if not self.has_begun and len(self._held) > MOST_HELD_LINES:
-            raise self.obstacle
+            raise self._obstacle
 
     def _texts(self, lines: Lines) -> list[tuple[int, str]]:
         encoding = self._options.encoding or "utf-8-sig"
@@ -163,8 +122,12 @@ class _Reader:
             return jsons.read_lines(texts)
         layout, rows = delimited.open_rows((text for _, text in texts), self._options, note)
         table = delimited.tabulate(rows, layout, note)
-        if not any(map(delimited.is_data, (column.sample for column in table.columns))):
-            return Table([], np.zeros(0, int))  # a header, so far
+        filled = [is_data(column.sample) for column in table.columns if column.sample]
+        if not any(filled) or (layout.header.cells is None and 2 * sum(filled) < len(filled)):
+            return Table([], np.zeros(0, int))  # a title or a header, so far
+        is_nameless = layout.header.cells is None and len(filled) > 1 and not self._options.values
+        if is_nameless and len(table.lines) < ROWS_WITHOUT_NAMES and not self._has_ended:
+            return Table([], np.zeros(0, int))
         self._layout = layout
         return table
 

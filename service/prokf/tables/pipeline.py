@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from prokf.kernels.model import Model
-from prokf.tables.modelling import choose_model
+from prokf.tables.modelling import choose_model, one_thread
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
 from prokf.tables.recording import Recording
@@ -18,4 +18,5 @@ class Outcome(NamedTuple):
 
 def filter_recording(recording: Recording, options: Options, smooth: bool, note: Note) -> Outcome:
     model = choose_model(recording, options, note)
-    return Outcome(recording, model, estimate(recording, model, smooth, note))
+    with one_thread():
+        return Outcome(recording, model, estimate(recording, model, smooth, note))

@@ -57,7 +57,7 @@ def figures(
 
 def has_own_starts(model: Model) -> bool:
     """Whether each value is unknown until its own first reading."""
-    return reads_directly(model) and not model.shape.geodetic and not model.spec.get("initial")
+    return reads_directly(model) and not model.shape.geodetic and not model.is_given
 
 
 def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
@@ -82,8 +82,11 @@ def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Re
             times, values = recording.times[rows], recording.values.take(rows, 0)
             if is_shifted := (offsets := late_offsets(model, values)).any():
                 values = values - offsets
+            std = None if recording.stds is None else recording.stds.take(rows, 0)
             try:
-                track = filter_track(model, times, values, smooth=smooth, progress=bar.update)
+                track = filter_track(
+                    model, times, values, std=std, smooth=smooth, progress=bar.update
+                )
             except Refusal as refusal:
                 line = recording.lines[rows[refusal.extensions.get("item", 0)]]
                 raise Invalid(f"line {line}: {refusal}") from None
@@ -95,6 +98,7 @@ def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Re
                 unread = ~np.logical_or.accumulate(np.isfinite(values))
                 numbers[np.repeat(unread, 2, 1)] = np.nan
             results.numbers[rows], results.surprising[rows] = numbers, track.surprising
+            results.restarted[rows] = track.restarted
             unconverged += recording.lines[rows[~track.converged]].tolist()
     if unconverged:
         note(f"the update did not converge on {listed(unconverged)}")

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pyarrow as pa
+
 from prokf.errors import Invalid, Refusal
 from prokf.tables.formats import binary, delimited, gpx, jsons, markup, nmea, text
 from prokf.tables.formats.archives import unpacked
@@ -57,6 +59,7 @@ def read_bytes(raw: bytes, name: str, options: Options, note: Note) -> Table:
         raise (
             refusal if refusal.detail.startswith(("line ", "--")) else refusal.within(name)
         ) from None
+    pa.default_memory_pool().release_unused()
     return table
 
 

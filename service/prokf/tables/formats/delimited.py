@@ -2,6 +2,7 @@
 
 import csv
 import re
+from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -114,20 +115,20 @@ def _find_delimiter(head: list[str]) -> str:
 
 def tabulate(rows: Iterator[Row], layout: Layout, note: Note) -> Table:
     names, width = layout.header.names, len(layout.header.names)
-    lines: list[int] = []
-    skipped: list[int] = []
-    parts = []
+    lines, skipped = array("q"), list[int]()
+    parts: list[list[pa.Array]] = [[] for _ in names]
     while width and (chunk := list(islice(rows, CHUNK_ROWS))):
         if any(len(cells) != width for _, cells in chunk):
             chunk = list(_squared(chunk, width, skipped))
-        lines += [line for line, _ in chunk]
-        parts.append(pa.array([cell for _, cells in chunk for cell in cells], pa.large_string()))
+        lines.extend([line for line, _ in chunk])
+        for part, cells in zip(
+            parts, zip(*[cells for _, cells in chunk], strict=True), strict=False
+        ):
+            part.append(pa.array(cells, pa.string()))
         if len(lines) * width > MOST_CELLS:
             raise TooLarge(f"got over {MOST_CELLS:,} cells, which is the limit")
-    cells = pa.concat_arrays(parts or [pa.array([], pa.large_string())])
-    parts.clear()
-    starts = width * np.arange(len(lines))
-    columns = [as_array(pc.utf8_trim_whitespace(cells.take(starts + k))) for k in range(width)]
+    whole = (as_array(pa.chunked_array(parts.pop(0), pa.string())) for _ in names)
+    columns = list(map(pc.utf8_trim_whitespace, whole))
 
     numbers, is_blank = np.array(lines, int), np.ones(len(lines), bool)
     is_header = np.full(len(lines), layout.header.cells is not None)

@@ -65,7 +65,9 @@ def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
     if words and words[-1] in ("id", "uuid", "mmsi", "imei", "identifier"):
         return True
     numbers = rough_numbers(column.at(rows))
-    if np.isnan(numbers).all() or not rises(numbers):
+    if len(numbers) == 1:  # the first row of a stream
+        return " ".join(words) in ("record", "index", "idx", "row", "seq", "sequence", "no")
+    if not rises(numbers):
         return False
     if set(words) & vocabulary("time timestamp stamp date epoch unix elapsed millis uptime"):
         return True

@@ -66,7 +66,7 @@ def choose_place(table: Table, free: Sequence[Column], options: Options) -> Plac
         return Place(list(pair), [_hemisphere(table, *each) for each in letters])
     for column in lat or lon or free:
         words = set(main_words(column.name))
-        is_named = lat or lon or words & PAIR_NAMES or {"lat", "latitude"} & words
+        is_named = bool(lat or lon or words & (PAIR_NAMES | {"lat", "latitude"}))
         is_named = is_named or column.mostly(lambda cell: cell.startswith("POINT"))
         is_point = column.is_text and column.mostly(lambda cell: re.match(_PAIR, cell))
         if is_point and is_named and column.mostly(lambda cell: "." in cell):
