@@ -83,6 +83,30 @@ def test_an_array_agrees_with_filterpy():
     assert both["column_1"].tolist() == result["value"].tolist()
 
 
+def test_a_rising_column_of_an_array_is_not_silently_the_time():
+    points = np.column_stack([np.arange(40) + 0.1 * np.sin(LEVELS * 99), LEVELS])
+    points[:, 0] += np.arange(40) % 2 / 2
+    with pytest.warns(prokf.Doubt, match="time='none'"):
+        prokf.filter(points, method="kf", noise=1, std=1)
+    spec = {
+        "method": "kf",
+        "motion": {"type": "constant_velocity", "axes": 2, "noise": 1},
+        "sensors": {"camera": {"type": "position", "std": np.full(2, 1e-3)}},
+    }
+    assert prokf.filter(points, spec)["column_1"] == pytest.approx(points[:, 0], abs=1e-3)
+
+
+def test_a_std_for_each_row():
+    stds = 1.0 + np.arange(40) % 3
+    frame, weights = pd.DataFrame({"v": LEVELS, "s": stds}), stds**-2
+    for result in (
+        prokf.filter(frame, method="kf", noise=0, std="s"),
+        prokf.filter(frame["v"], method="kf", noise=0, std=stds),
+    ):
+        expected = np.average(LEVELS, weights=weights), weights.sum() ** -0.5
+        assert tuple(result[["v", "v_std"]].iloc[-1]) == pytest.approx(expected, rel=1e-4)
+
+
 def test_missing_values_and_an_index_of_times():
     index = pd.date_range("2024-03-31", periods=40, freq="h", tz="Europe/Zurich")
     series = pd.Series(LEVELS, index.where(np.arange(40) != 9), dtype="Float64", name="level")

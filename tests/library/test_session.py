@@ -50,3 +50,10 @@ def test_a_refusal_changes_nothing():
         session.observe_many([{"t": 1, "y": [47.1, 8.2]}, {"t": 2, "y": [1]}])
     assert [estimate.t for estimate in session.history()] == [0]
     assert session.retune(motion={"noise": 2}).spec["motion"]["noise"] == 2
+
+
+def test_frames_in_and_out():
+    session, table = prokf.Session(SPEC), prokf.read(SAMPLES / "track.parquet")
+    session.observe_many(table)
+    smoothed = prokf.filter(table, SPEC, smooth=True)["lat"].to_pylist()
+    assert session.history_frame(smooth=True)["lat"].tolist() == pytest.approx(smoothed, abs=1e-9)

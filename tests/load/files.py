@@ -1,16 +1,36 @@
-"""Time and memory of `prokf filter`, with no flags, as a file grows."""
+"""A million rows: `prokf filter` against the released command, and `prokf.filter` on a frame."""
 
 import os
 import subprocess
 import sys
 import time
+from functools import partial
+from unittest import mock
 
 import numpy as np
+import pyarrow.csv
 
-from tests.load.report import Report
+import prokf
+from prokf.tracks import offline
+from tests.load.kernels import plane_readings, with_filterpy
+from tests.load.released import released_env
+from tests.load.report import Report, Rounds
 from tests.servers import KERNEL_CACHE
 
 SHIPS = 100
+METRES_PER_DEGREE = 111_200
+SPEC = {
+    "frame": "wgs84",
+    "motion": {"type": "constant_velocity", "axes": 2, "noise": 0.01},
+    "sensors": {"gps": {"type": "position", "std": 4}},
+}
+# A child's peak counts what its parent held, so a small process starts the command.
+LAUNCHER = """
+import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stderr=subprocess.DEVNULL).pid, 0)
+print(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6)
+sys.exit(bool(status))
+"""
 
 
 def write_reports(path, count):
@@ -24,31 +44,110 @@ def write_reports(path, count):
             places += velocities
             fixes, when = places + 4e-5 * rng.normal(size=(SHIPS, 2)), start + second
             file.writelines(f"{when},{k},{a:.6f},{b:.6f}\n" for k, (a, b) in enumerate(fixes))
+    return path
 
 
-def filter_file(folder, count):
+def filter_file(source, env):
     """Seconds, and the peak of resident megabytes."""
-    source, output = folder / "reports.csv", folder / "estimates.csv"
-    write_reports(source, count)
-    command = [sys.executable, "-m", "prokf", "filter", source, "-o", output]
-    env, start = os.environ | {"PROKF_CACHE_DIR": str(KERNEL_CACHE)}, time.perf_counter()
-    with subprocess.Popen(command, env=env, stderr=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
+    output = source.with_name("estimates.csv")
+    command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "prokf", "filter", source]
+    env, start = env | {"PROKF_CACHE_DIR": str(KERNEL_CACHE)}, time.perf_counter()
+    peak = subprocess.check_output([*command, "-o", output], env=env, cwd=source.parent)
     seconds = time.perf_counter() - start
-    assert status == 0
-    with output.open() as lines:
-        assert sum(1 for _ in lines) == count + 1
-    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    assert output.read_bytes().count(b"\n") == source.read_bytes().count(b"\n")
+    return seconds, float(peak)
+
+
+def timed(function):
+    def measure():
+        start = time.perf_counter()
+        function()
+        return time.perf_counter() - start
+
+    return measure
+
+
+def kernel_alone(spec, frame):
+    """The time inside the compiled step, for as many rows as the frame has."""
+    calls, kernel_for = [], offline.kernel_for
+
+    def watched(builder, shape):
+        def kernel(rows, *rest):
+            start = time.perf_counter()
+            outputs = kernel_for(builder, shape)(rows, *rest)
+            calls.append((time.perf_counter() - start, len(rows)))
+            return outputs
+
+        return kernel
+
+    def measure():
+        calls.clear()
+        with mock.patch.object(offline, "kernel_for", watched):
+            prokf.filter(frame, spec)
+        seconds, rows = np.sum(calls, axis=0)
+        return seconds / rows * len(frame)
+
+    return measure
+
+
+def compare_commands(report, source, small, brief):
+    ours, released = dict(os.environ), None if brief else released_env(source.parent)
+    envs = {"now": ours} | ({"released": released} if released else {})
+    for env in [] if brief else envs.values():
+        filter_file(small, env)  # so that no timed run pays for a compile
+    rounds = Rounds(
+        1 if brief else 3, **{k: partial(filter_file, source, e) for k, e in envs.items()}
+    )
+    figures = rounds.medians()
+    report.figure("`prokf filter`, no flags", *figures["now"])
+    if released:
+        report.figure("The same in release 0.1.0", *figures["released"])
+        ratio = figures["now"][0] / figures["released"][0]
+        report.target("`prokf filter` ÷ released, time", ratio, "≤", 0.4)
+    elif not brief:
+        print("  git lacks the released commit, so nothing is compared with it")
+    report.target("`prokf filter`, peak", figures["now"][1], "<", 1000, " MB")
+
+
+def on_a_plane(places):
+    """filterpy has no geodesy, so it is compared on the same fixes in metres."""
+    x, y = (METRES_PER_DEGREE * (places[name].to_numpy() - 50) for name in ("lon", "lat"))
+    return pyarrow.table({"time": places["time"], "mmsi": places["mmsi"], "x": 0.64 * x, "y": y})
+
+
+def compare_library(report, source, brief):
+    places, looped = pyarrow.csv.read_csv(source), plane_readings(200 if brief else 20_000)
+    cases = {
+        "`pro`, wgs84": (places, SPEC | {"method": "pro"}),
+        "`kf`, wgs84": (places, SPEC | {"method": "kf"}),
+        "`kf`, a plane": (on_a_plane(places), SPEC | {"method": "kf", "frame": "local"}),
+    }
+    measurements = {"filterpy": timed(partial(with_filterpy, looped))}
+    for name, (frame, spec) in cases.items():
+        prokf.filter(frame[:1000], spec)
+        measurements[name] = timed(partial(prokf.filter, frame, spec))
+        measurements[f"kernel, {name}"] = kernel_alone(spec, frame)
+    rounds = Rounds(1 if brief else 5, **measurements)
+    seconds, scale = rounds.medians(), len(places) / len(looped)
+    for name in cases:
+        report.figure(f"`prokf.filter` with a spec: {name}", seconds[name])
+        report.figure(f"The kernel alone: {name}", seconds[f"kernel, {name}"])
+    report.figure(
+        f"A filterpy loop on a plane, from {len(looped):,} rows", seconds["filterpy"] * scale
+    )
+    overhead = rounds.ratio("`pro`, wgs84", "kernel, `pro`, wgs84")
+    report.target("`prokf.filter` ÷ the kernel alone", overhead, "≤", 2)
+    speed = rounds.ratio("filterpy", "`kf`, a plane") * scale
+    report.target("`prokf.filter` with `kf` on a plane ÷ filterpy, rows/s", speed, "≥", 20)
 
 
 def run(folder, brief):
-    report = Report("`prokf filter`", "Seconds", "Peak MB")
-    few, many = (200, 2000) if brief else (100_000, 1_000_000)
-    if not brief:
-        filter_file(folder, 2000)  # so that neither run pays for a compile
-    (short, _), (long, peak) = runs = [filter_file(folder, count) for count in (few, many)]
-    for count, figures in zip((few, many), runs, strict=True):
-        report.figure(f"{count:,} rows", *figures)
-    report.target(f"{many:,} rows ÷ {few:,}, time", long / short, "≤", 10)
-    report.target(f"{many:,} rows, peak", peak, "<", 1000, " MB")
+    count = 2000 if brief else 1_000_000
+    report = Report(f"{count:,} rows", "Seconds", "Peak MB")
+    source, small = (
+        write_reports(folder / "reports.csv", count),
+        write_reports(folder / "few.csv", 2000),
+    )
+    compare_commands(report, source, small, brief)
+    compare_library(report, source, brief)
     return report

@@ -12,4 +12,4 @@ def test_the_benchmarks_run():
     command = [sys.executable, "-m", "tests.load", "--brief"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert len(re.findall(r"^(pass|miss) ", run.stdout, re.MULTILINE)) == 20
+    assert len(re.findall(r"^(pass|miss) ", run.stdout, re.MULTILINE)) == 21

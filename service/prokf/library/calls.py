@@ -1,7 +1,7 @@
 """The library's functions. JAX is imported only by those that filter or fit."""
 
 import weakref
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 from prokf.errors import Invalid
 from prokf.library import frames
 from prokf.library.reporting import Choices, reporting
+from prokf.tables.names import is_unnamed
 from prokf.tables.notes import Note, silent
 from prokf.tables.options import Named, Options
 from prokf.tables.output import as_arrow, estimate_columns, output_of
@@ -140,6 +141,12 @@ def _options(given: dict[str, Any]) -> Options:
 
 def _load(source: Any, given: dict[str, Any], note: Note) -> tuple[Recording, Options]:
     table, options = frames.table_of(source, _options(given), note)
+    if options.spec is not None and options.values is None and all(map(is_unnamed, table.names)):
+        from prokf.tables.modelling import reading_size
+
+        # Columns that are just enough for the sensor leave none to be the time.
+        if reading_size(options) == len(table.columns):
+            options = replace(options, values=table.names)
     return load(table, options, note), options
 
 

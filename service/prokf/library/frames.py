@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from prokf.errors import Invalid
 from prokf.tables import formats
+from prokf.tables.judging.columns import MOST_VALUES
 from prokf.tables.names import distinct
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
@@ -50,7 +51,7 @@ def collected(data: Any) -> Any:
 
 
 def table_of(data: Any, options: Options, note: Note) -> tuple[Table, Options]:
-    """`data` is from `collected`. A time or an id given as an array becomes a column."""
+    """`data` is from `collected`. A time, an id or a std given as an array becomes a column."""
     if isinstance(data, str | os.PathLike):
         table = formats.read_file(Path(data).expanduser(), options, note)
     elif is_file(data):
@@ -64,21 +65,28 @@ def table_of(data: Any, options: Options, note: Note) -> tuple[Table, Options]:
         )
         if not len(table.lines):
             raise Invalid("data: it has no rows")
-    for role in ("time", "id"):
-        given = getattr(options, role)
-        is_short_list = isinstance(given, list | tuple) and len(given) != len(table.lines)
-        is_names = isinstance(given, list | tuple) and all(x in table.names for x in given[:6])
-        if given is None or isinstance(given, str | int) or is_short_list or is_names:
-            continue
-        cells = as_array(given.to_arrow() if hasattr(given, "to_arrow") else given)
-        if len(cells) != len(table.lines):
-            raise Invalid(
-                f"{role}: got {len(cells)} values, expected {len(table.lines)}, one a row"
-            )
-        name = distinct([role], table.names)[0]
-        table.columns.append(Column(name, cells, True))
-        options = replace(options, time=name) if role == "time" else replace(options, id=name)
-    return table, options
+    # A std for each row is what the command calls an accuracy. A short list is one for each axis.
+    is_per_row = np.ndim(options.std) == 1 and len(options.std) == len(table.lines) > MOST_VALUES
+    if is_per_row or isinstance(options.std, str):
+        options = replace(options, accuracy=options.std, std=None)
+    named: dict[str, Any] = {}
+    for role in ("time", "id", "accuracy"):
+        if _is_column(given := getattr(options, role), table):
+            cells = as_array(given.to_arrow() if hasattr(given, "to_arrow") else given)
+            if len(cells) != (count := len(table.lines)):
+                raise Invalid(
+                    f"{role}: got {len(cells)} values, expected {count}, one for each row"
+                )
+            named[role] = distinct([role], table.names)[0]
+            table.columns.append(Column(named[role], cells, True))
+    return table, replace(options, **named)
+
+
+def _is_column(given: Any, table: Table) -> bool:
+    """Rather than the names of some."""
+    if isinstance(given, list | tuple):
+        return len(given) == len(table.lines) and not all(x in table.names for x in given[:6])
+    return given is not None and not isinstance(given, str | int)
 
 
 def _array_columns(array: np.ndarray) -> Iterator[tuple[str, Any]]:
@@ -95,6 +103,9 @@ def _array_columns(array: np.ndarray) -> Iterator[tuple[str, Any]]:
 def _frame_columns(frame: nw.DataFrame[Any]) -> Iterator[tuple[str, Any]]:
     for name in frame.columns:
         series = frame.get_column(name)
+        if str(getattr(native := series.to_native(), "dtype", "")).startswith("period"):
+            yield str(name), native.dt.to_timestamp()
+            continue
         try:
             yield (
                 str(name),

@@ -1,9 +1,10 @@
 """A live loop with no server."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any, Unpack
+from uuid import uuid4
 
 from prokf.tables.modelling import prepare_jax
 from prokf.tracks.memory import MemoryTrack
@@ -18,6 +19,7 @@ from prokf_client._encoding import (
     encode,
     request_body,
 )
+from prokf_client._frames import ColumnNames, Library, Observations, to_frame, to_rows
 from prokf_client._results import to_estimate, to_info
 
 
@@ -29,17 +31,20 @@ def _as_sent(value: Any) -> Any:
 class Session:
     """One tracked thing, in this process. Its methods are those of the SDK's session."""
 
-    def __init__(self, spec: Spec | None = None, *, id: str = "", **fields: Any) -> None:
+    def __init__(self, spec: Spec | None = None, *, id: str | None = None, **fields: Any) -> None:
         prepare_jax()
-        self.id, self._track = id, MemoryTrack(_as_sent({**(spec or {}), **fields}), id)
+        self.id = uuid4().hex if id is None else id
+        self._track = MemoryTrack(_as_sent({**(spec or {}), **fields}), self.id)
 
     def observe(self, y: Numbers, t: Time = None, **options: Unpack[ObserveOptions]) -> Estimate:
         """Predict to `t`, by default now, then correct."""
         return self._change("observations", y=y, t=t, **options)
 
-    def observe_many(self, observations: Iterable[Mapping[str, Any]]) -> list[Estimate]:
-        """Apply all of the observations or none."""
-        body = [request_body(observation, None) for observation in observations]
+    def observe_many(
+        self, observations: Observations, **names: Unpack[ColumnNames]
+    ) -> list[Estimate]:
+        """Apply all of the observations or none. They are dicts, or a frame."""
+        body = [request_body(observation, None) for observation in to_rows(observations, names)]
         replies: Any = self._track.change("observations", _as_sent(body))
         return list(map(to_estimate, replies))
 
@@ -75,6 +80,12 @@ class Session:
     def history(self, after: int = 0, *, smooth: bool = False) -> list[Estimate]:
         """The kept estimates, in time order."""
         return list(map(to_estimate, self._track.history(smooth, after)))
+
+    def history_frame(self, library: Library = "pandas", *, smooth: bool = False) -> Any:
+        """The history with a column for each state and its standard deviation."""
+        info = self.read()
+        is_place = info.spec.get("frame") == "wgs84"
+        return to_frame(self.history(smooth=smooth), info.states, is_place, library)
 
     def export(self) -> dict[str, Any]:
         """What a server's `import_session` takes."""

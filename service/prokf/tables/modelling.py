@@ -48,11 +48,18 @@ def given_spec(options: Options) -> dict[str, Any]:
         raise Invalid("--spec: it sets the whole model, so drop --motion, --noise and --std")
     try:
         is_path = isinstance(options.spec, str | os.PathLike)
-        spec = json.loads(Path(options.spec).read_bytes()) if is_path else options.spec
+        text = Path(options.spec).read_bytes() if is_path else None
+        spec = json.loads(json.dumps(options.spec, default=_plain) if text is None else text)
         build_model(spec)
-    except (OSError, ValueError, Invalid) as error:
+    except (OSError, ValueError, TypeError, RecursionError, Invalid) as error:
         raise Invalid(f"--spec: {error}") from None
     return dict(spec)
+
+
+def reading_size(options: Options) -> int:
+    prepare_jax()
+    model = build_model(given_spec(options))
+    return model.slots[next(iter(model.spec["sensors"]))].size
 
 
 def starting_spec(recording: Recording, options: Options) -> dict[str, Any]:

@@ -71,6 +71,10 @@ def is_unnamed(name: str) -> bool:
     return bool(re.fullmatch(r"column[ _]\d+|Unnamed: \d+|\d+", name))
 
 
+def is_first_unnamed(name: str) -> bool:
+    return name in ("column 1", "column_0", "0")
+
+
 def distinct(names: Iterable[str], taken: Iterable[str] = (), suffix: str = "") -> list[str]:
     """A name that is taken gets the suffix, and if need be a number."""
     used, result = set(taken), []

@@ -135,7 +135,7 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     roles = Roles(time, track, chosen, stated)
     recording = Recording(table, roles, kind, clock, is_dated, values, stds, tracks)
     if not is_part:
-        check_recording(recording, note)
+        check_recording(recording, options.time is None, note)
     return recording
 
 

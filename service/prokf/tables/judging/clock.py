@@ -8,7 +8,15 @@ import pyarrow as pa
 
 from prokf.tables.dates import is_clock, is_compact_date, looks_like_time
 from prokf.tables.judging.columns import rises
-from prokf.tables.names import TIME, bare_name, is_unnamed, main_words, rank, vocabulary
+from prokf.tables.names import (
+    TIME,
+    bare_name,
+    is_first_unnamed,
+    is_unnamed,
+    main_words,
+    rank,
+    vocabulary,
+)
 from prokf.tables.numbers import is_numeric, rough_numbers
 from prokf.tables.table import Column
 from prokf.tables.times import UNIT_WORDS, is_hhmmss, is_zone, unit_in
@@ -155,7 +163,7 @@ def _is_count(column: Column, width: int) -> bool:
     # Several tracks, one after another, each start their time again.
     runs_one_way = steps.any() and min((steps < 0).mean(), (steps > 0).mean()) < 0.05
     if rank(column.name, TIME) is None:
-        is_first = column.name == "column 1" and width > 1 and rises(numbers)
+        is_first = is_first_unnamed(column.name) and width > 1 and rises(numbers)
         return is_first or bool(runs_one_way and _is_epoch(column))
     if column.name.strip() == "T" or bare_name(column.name) in ("ts", "ms", "sec", "t"):
         # Also a temperature, or a fraction of a second.

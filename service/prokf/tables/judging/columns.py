@@ -6,7 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from prokf.errors import Invalid
-from prokf.tables.names import COUNTERS, bare_name, is_unnamed, main_words, vocabulary
+from prokf.tables.names import (
+    COUNTERS,
+    bare_name,
+    is_first_unnamed,
+    is_unnamed,
+    main_words,
+    vocabulary,
+)
 from prokf.tables.notes import WARNING, Note
 from prokf.tables.numbers import is_numeric, rough_numbers
 from prokf.tables.options import Named
@@ -72,7 +79,7 @@ def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
     if set(words) & vocabulary("time timestamp stamp date epoch unix elapsed millis uptime"):
         return True
     is_whole = not np.nansum(numbers % 1)
-    is_counter = set(words) <= vocabulary(COUNTERS, "0") or column.name == "column 1"
+    is_counter = set(words) <= vocabulary(COUNTERS, "0") or is_first_unnamed(column.name)
     return is_whole and is_counter
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from prokf.tables.judging.places import metres_between
+from prokf.tables.names import is_unnamed
 from prokf.tables.notes import WARNING, Note, counted, listed
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ FAST = 400
 MOST_ROWS = 100_000
 
 
-def check_recording(recording: "Recording", note: Note) -> None:
+def check_recording(recording: "Recording", is_time_guessed: bool, note: Note) -> None:
     tracks, count = list(recording.tracks.values()), len(recording.lines)
     if count > 2 and len(tracks) > 0.7 * count:
         note(
@@ -34,6 +35,13 @@ def check_recording(recording: "Recording", note: Note) -> None:
     if not same.any():
         return
     values, gaps = recording.values[rows], np.diff(recording.times[rows])[same]
+    clock = recording.roles.time if is_time_guessed else []
+    is_uneven = (recording.times[rows] % 1).any() and gaps.std() > 0.1 * gaps.mean()
+    if clock and is_unnamed(clock[0].name) and is_uneven and not recording.is_dated.any():
+        note(
+            f"{WARNING}{clock[0].name!r} is taken for the time only because it rises; say so with "
+            "--time, or if it is a reading, --time none"
+        )
     differs = np.diff(values, axis=0).any(1)[same]
     if (tied := np.mean((gaps == 0) & differs)) > 0.3:
         note(
