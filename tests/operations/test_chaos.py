@@ -16,7 +16,9 @@ from tests.specs import assert_same_state
 from tests.tracks.support import Track
 
 OBSERVATIONS = int(os.environ.get("PROKF_CHAOS", 4800))
-LEAD = 500 * len(SESSIONS)
+BULK = min(1 + OBSERVATIONS // 125_000, 8)
+"""A long run has longer lists. Racing writers make each request cost a conflict and a replay."""
+LEAD = 300 * len(SESSIONS)
 """How far others may outrun a stalled writer. Past the history, its retry is too late."""
 PATIENCE = 180
 MOST_ROUNDS = 10
@@ -38,7 +40,7 @@ class Wire:
             sink.close()
 
         self._open.add(writer)
-        with suppress(OSError):
+        with suppress(OSError, asyncio.CancelledError):
             far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target)
             await asyncio.gather(pump(reader, far_writer), pump(far_reader, writer))
         self._open.discard(writer)
@@ -85,10 +87,12 @@ class Traffic:
         if style == "single":
             self.acknowledge(await session.observe(**self.observation(session.id)))
         elif style == "list":
-            batch = [self.observation(session.id) for _ in range(self.rng.randint(2, 20))]
+            batch = [
+                self.observation(session.id) for _ in range(self.rng.randint(2, 10 + 10 * BULK))
+            ]
             list(map(self.acknowledge, await session.observe_many(batch)))
         elif style == "fleet":
-            batch = [{"session": name, **self.observation(name)} for name in SESSIONS]
+            batch = [{"session": name, **self.observation(name)} for name in SESSIONS * BULK]
             list(map(self.acknowledge, await client.observe_fleet(batch)))
         else:
             async with session.stream() as stream:
