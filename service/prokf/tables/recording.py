@@ -101,14 +101,17 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
         note(f"{WARNING}{clock.doubt}. All rows are of one day, so the estimates do not change")
 
     if track is None:
+        likely, is_named = chosen or [], True
+        if not chosen:
+            likely, likely_kind = columns.choose_values(free(), rows)
+            is_named = likely_kind == "plane" or len(likely) == 1
         if place:
             readings = {Column("", pa.array([])): values[rows]}
         else:
-            likely = chosen or columns.choose_values(free(), rows)[0]
             readings = {column: rough_numbers(column.at(rows)) for column in likely}
         judge = identity.Judge(clock.seconds[rows], readings, bool(place))
-        # Whole numbers called "vehicle" or "n" are the reading if nothing else can be.
-        labels = [column for column in free() if list(readings) != [column]]
+        # Of several columns of numbers, one may be an id. An x, or the only one, is not.
+        labels = [column for column in free() if not (is_named and column in readings)]
         used += (track := identity.choose_id(labels, rows, judge, bool(place)))
 
     if not chosen:

@@ -77,7 +77,11 @@ def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
 
 def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Results:
     results, unconverged = blank_results(recording, model), []
-    with tqdm(total=len(recording.lines), unit=" rows", delay=3, mininterval=1, leave=False) as bar:
+    count = len(recording.lines)
+    # With few rows, a wait is for a compile, which a bar would not show.
+    with tqdm(
+        total=count, unit=" rows", delay=3, mininterval=1, leave=False, disable=count < 10_000
+    ) as bar:
         for rows in filter(len, recording.tracks.values()):
             times, values = recording.times[rows], recording.values.take(rows, 0)
             if is_shifted := (offsets := late_offsets(model, values)).any():

@@ -167,8 +167,7 @@ def _is_count(column: Column, width: int) -> bool:
         return is_first or bool(runs_one_way and _is_epoch(column))
     if column.name.strip() == "T" or bare_name(column.name) in ("ts", "ms", "sec", "t"):
         # Also a temperature, or a fraction of a second.
-        is_repeated = 3 * len(np.unique(numbers)) < len(numbers) and column.name == "t"
-        is_certain = column.name == "t" or is_repeated or _is_epoch(column)
+        is_certain = column.name in ("t", "ts") or _is_epoch(column)
         return bool(is_certain or runs_one_way or len(steps) == 0)
     return words <= PLAIN or bool(runs_one_way) or _is_epoch(column)
 

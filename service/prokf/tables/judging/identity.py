@@ -15,6 +15,7 @@ from prokf.tables.numbers import is_numeric
 from prokf.tables.table import Column
 
 SURE = names.vocabulary(names.THINGS)
+REGISTERED = {"mmsi", "icao24", "imo"}
 ID_WORDS = names.vocabulary(names.ID_WORDS)
 PREFERENCE = " ".join((names.THINGS, "id", names.JOURNEYS, names.LABELS))
 
@@ -38,6 +39,8 @@ class Split(NamedTuple):
     """The share of rows that have the time of the one before."""
     changes: int
     """How often the group changes as time goes on."""
+    is_broken: bool
+    """Whether those changes come with a pause, or there is no time to tell by."""
 
 
 def claim_of(name: str) -> Claim:
@@ -70,12 +73,14 @@ class Judge:
         points = np.column_stack(others or [np.zeros(len(codes))])
         rows = np.flatnonzero(np.isfinite(self._times) & np.isfinite(points).any(1))
         rows = rows[np.argsort(self._times[rows], kind="stable")]
-        changes = int(np.count_nonzero(np.diff(codes[rows])))
+        gaps = np.diff(self._times[rows])
+        changes = len(pauses := gaps[np.diff(codes[rows]) != 0])
+        is_broken = not self._is_timed or bool(changes and np.median(pauses) > 3 * np.median(gaps))
         rows = rows[np.argsort(codes[rows], kind="stable")]
         same = np.diff(codes[rows]) == 0
         groups = int(codes.max()) + 1
         if not same.any():
-            return Split(groups, np.nan, np.nan, 0.0, changes)
+            return Split(groups, np.nan, np.nan, 0.0, changes, is_broken)
         if self._is_place:
             steps, floor = metres_between(points[rows])[same], 1.0
         else:
@@ -84,7 +89,7 @@ class Judge:
             steps, floor = np.nan_to_num(scaled).max(1)[same], 0.01
         ties = float(np.mean(np.diff(self._times[rows])[same] == 0))
         typical = float(np.exp(np.log(steps + floor).mean()))
-        return Split(groups, typical, float(steps.mean() + floor), ties, changes)
+        return Split(groups, typical, float(steps.mean() + floor), ties, changes, is_broken)
 
     def is_scattered(self) -> bool:
         """Whether the places, in time order, hop about in a way that no one thing could."""
@@ -112,7 +117,8 @@ def choose_id(
     def separates(column: Column, split: Split, before: Split) -> bool:
         if not before.groups < split.groups <= 0.7 * count:
             return False
-        unties = split.ties < 0.25 * before.ties > 0.05 and split.mean_step < 1.2 * before.mean_step
+        is_no_worse = claims[column] < Claim.NONE or split.mean_step < 1.2 * before.mean_step
+        unties = before.ties > 0.2 and split.ties < 0.25 * before.ties and is_no_worse
         if claims[column] == Claim.NONE and not is_place and is_numeric(column):
             # Rows with one rounded reading also agree on the readings that go with it.
             return unties and split.groups <= max(100, count / 50) and split.ties < 0.02
@@ -123,8 +129,11 @@ def choose_id(
         whole = judge.split(merged, column)
         is_text = not is_numeric(column)
         if split.groups > max(0.7 * count, 2):
-            is_sure = (
-                claim == Claim.THING and names.rank(column.name, "mmsi icao24 imo") is not None
+            # Nearly a track for each row: a snapshot of many things, or the rows' own numbers.
+            repeats = split.groups < count and (claim == Claim.THING or count < 20)
+            is_sure = claim <= Claim.ID and (repeats or (whole.ties > 0.9 and not is_place))
+            is_sure |= claim == Claim.THING and bool(
+                REGISTERED & set(names.main_words(column.name))
             )
             return is_sure or (claim < Claim.NONE and judge.is_scattered())
         if claim <= Claim.ID or separates(column, split, whole):
@@ -132,9 +141,10 @@ def choose_id(
         if claim == Claim.NONE or not (is_text or ID_WORDS & set(names.main_words(column.name))):
             return False
         # One after another, or at least no worse apart. A mark on some of one track's rows is.
+        is_label = names.rank(column.name, names.LABELS) is not None
         is_in_turn = split.changes < split.groups <= max(count / 5, 1)
         # The next stop's id also changes in turn, along one unbroken track.
-        is_in_turn &= split.groups == 1 or names.rank(column.name, names.LABELS) is not None
+        is_in_turn &= split.groups == 1 or split.is_broken or is_label
         is_no_worse = split.mean_step < (0.8 if is_place else 1.1) * whole.mean_step
         return is_in_turn or is_no_worse
 
