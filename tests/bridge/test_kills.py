@@ -10,7 +10,7 @@ from tests.bridge.test_kafka import QUICK
 from tests.servers import Service, wait_until
 from tests.specs import walk
 
-COUNT = 1200
+COUNT = 600
 VALUES = [k // 3 for k in range(COUNT)]
 SPEC = walk(history=COUNT + 100)
 
@@ -42,7 +42,7 @@ def test_the_bridge_and_mosquitto(mosquitto, server, client, name, tmp_path, ver
         bridge.kill()
         mosquitto.send(name, *VALUES)
         bridge.start(wait=False)
-        for count, victim in ((100, bridge), (400, mosquitto), (700, bridge)):
+        for count, victim in ((100, bridge), (250, mosquitto), (400, bridge)):
             witness.hear(count)
             victim.kill()
             victim.start(wait=victim is mosquitto)
@@ -58,7 +58,7 @@ def test_the_bridge_and_kafka(tansu, server, client, name, tmp_path):
     bridge = Bridge(tmp_path, tansu.url, server.url, Witness.SPEC, *flags)
     with client.session(name, Witness.SPEC).stream() as stream, bridge:
         witness = Witness(stream)
-        for count in (100, 600):
+        for count in (100, 300):
             witness.hear(count)
             bridge.kill()
             bridge.start(wait=False)

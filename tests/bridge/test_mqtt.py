@@ -51,6 +51,30 @@ def test_equal_readings_stay_two_when_packet_ids_come_again(
             assert len(stored(name, count)) == count
 
 
+def test_no_odd_observation_blocks_the_rest(mosquitto, server, stored, name, tmp_path):
+    odd = [True, "", "x" * 999, -1e308, [], [[]], [None], ["x"], {}, {"a": [1]}, [1] * 999]
+    fields = ("y", "t", "id", "sensor", "std", "R", "u", "at")
+    payloads = [{"y": 1, field: value} for field in fields for value in odd]
+    with Bridge(tmp_path, mosquitto.url, server.url, walk(), "--topic", f"{name}/+") as bridge:
+        mosquitto.send(f"{name}/odd", *payloads)
+        mosquitto.send(f"{name}/good", 1)
+        assert len(stored(f"{name}.good", 1)) == 1
+        counts = bridge.counts()
+    assert counts["stored"] + counts["skipped"] == len(payloads) + 1 and counts["skipped"] > 70
+
+
+@pytest.mark.usefixtures("mosquitto")
+def test_a_backlog_larger_than_the_bridge_holds(server, stored, name, tmp_path):
+    with (
+        Mosquitto(tmp_path / "unsaved", "persistence false") as mosquitto,
+        Bridge(tmp_path, mosquitto.url, server.url, walk(), "--topic", name) as bridge,
+    ):
+        bridge.stop()
+        mosquitto.send(name, *[b"%d" % k + b" " * 400_000 for k in range(200)])
+        bridge.start()
+        assert [estimate.y for estimate in stored(name, 200)] == [[k] for k in range(200)]
+
+
 def test_memory_is_bounded_while_the_service_is_down(mosquitto, tmp_path):
     nowhere = f"http://127.0.0.1:{free_port()}"
     with Bridge(tmp_path, mosquitto.url, nowhere, walk(), "--topic", "flood") as bridge:

@@ -11,7 +11,17 @@ from uuid import uuid4
 
 import httpx
 
-from prokf_client._encoding import Numbers, Spec, Time, as_list, encode, new_id, plain, request_body
+from prokf_client._encoding import (
+    Numbers,
+    Spec,
+    Time,
+    as_list,
+    decode,
+    encode,
+    new_id,
+    plain,
+    request_body,
+)
 from prokf_client._errors import (
     TRANSIENT,
     APIError,
@@ -86,7 +96,7 @@ class Server(NamedTuple):
     def ask(self, method: str, path: str, body: Any = None, **query: Any) -> Call[Any]:
         reply = yield from self._request(method, path, body, query)
         try:
-            return reply.json() if reply.content and reply.is_success else None
+            return decode(reply.content) if reply.content and reply.is_success else None
         except ValueError:
             raise from_response(reply.status_code, reply.content) from None
 

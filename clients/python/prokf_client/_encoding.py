@@ -4,10 +4,15 @@ import json
 import secrets
 from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
+from importlib import import_module
+from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, TypedDict
 
 from prokf_client._errors import invalid
+
+# orjson reads a fleet's estimates three times as fast, where it happens to be installed.
+decode = import_module("orjson" if find_spec("orjson") else "json").loads
 
 Time = float | str | date | Any
 """Seconds, ISO 8601, a datetime or a numpy.datetime64. One with no zone is UTC."""

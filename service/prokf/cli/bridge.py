@@ -1,6 +1,7 @@
 """Feed a server from an MQTT or Kafka broker, and publish the estimates back."""
 
 import argparse
+import gc
 import hashlib
 import json
 import re
@@ -63,6 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
     from prokf_client import Client
 
     configure_logs("info")
+    # A batch is many small objects, none in a cycle, which the collector would keep walking.
+    gc.set_threshold(100_000)
     spec, tally, stopping = _read_spec(arguments.spec), Tally(), Event()
     fields = (getattr(arguments, name) for name in ("y", "t", "std", "session", "sensor", "prefix"))
     mapper = Mapper(*fields)
