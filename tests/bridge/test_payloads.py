@@ -5,7 +5,7 @@ import pytest
 from prokf.bridge.broker import Address, Message
 from prokf.bridge.payloads import BadPayload, Ignored, Mapper, session_id
 from prokf.errors import Invalid
-from prokf.store.keys import ID_PATTERN
+from prokf.ids import ID_PATTERN
 from tests.bridge.brokers import as_bytes
 
 
