@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
-from pydantic import ValidationError
 
+from prokf.engine.batcher import STEPS_PER_BATCH
 from prokf.engine.service import Engine
 from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.ids import check_id
@@ -17,7 +17,7 @@ from prokf.record import Kind
 from prokf.spec import requests
 from prokf.spec.base import validate
 from prokf.tracks import jobs
-from prokf.tracks.jobs import Job
+from prokf.tracks.jobs import Fields, Job, Result
 from prokf.tracks.tuning import Tuning
 
 SLICE = 1000
@@ -69,102 +69,88 @@ async def session_job(session: str, action: str, body: Any, limits: Limits) -> J
     if not (action == "observations" and isinstance(body, list) and len(body) > SLICE):
         return jobs.job_of(session, action, body, limits)
     jobs.check_length(body, limits)
-    checked = []
+    parts = []
     for first in range(0, len(body), SLICE):
         await asyncio.sleep(0)
-        checked += jobs.checked_observations(body[first : first + SLICE], first)
-    return Job(session, _OBSERVE, checked)
+        parts.append(jobs.list_fields(body[first : first + SLICE], first))
+    return Job.of_list(session, jobs.joined(parts, [len(part["y"]) for part in parts]))
 
 
 class Fleet(NamedTuple):
     """Observations for many sessions, each of which succeeds or fails alone."""
 
     jobs: list[Job]
-    """One for each. Those that were refused on sight have their result already."""
-    accepted: list[Job]
+    sessions: list[Any]
+    results: list[Result]
+    """The refusals of those that are in no job."""
     template: Tuning | None
-    is_columns: bool
+    observations: list[Any] | None
+    columns: Fields | None
+    """One of the two, as it was sent."""
+
+    def observation(self, place: int) -> Any:
+        if self.columns is None:
+            return (self.observations or [])[place]
+        return {name: column[place] for name, column in self.columns.items()}
 
 
 async def fleet_of(engine: Engine, body: Any, prefix: str = "") -> Fleet:
-    parsed = validate(requests.FLEET, body)
-    if ("columns" in parsed) == ("observations" in parsed):
+    parsed: Any = validate(requests.FLEET, body)
+    observations, columns, template = parsed.get("observations"), parsed.get("columns"), None
+    if (observations is None) == (columns is None):
         raise Invalid("observations: this key is required, or columns in its place")
-    columns: Any = parsed.get("columns")
-    items = columns["session"] if columns else parsed["observations"]
+    items = columns["session"] if columns else observations
     jobs.check_length(items, engine.limits)
     for name, column in columns.items() if columns else ():
         if len(column) != len(items):
             raise Invalid(
                 f"columns.{name}: got {len(column)} items, expected {len(items)} as in session"
             )
-    template = None
     if (spec := parsed.get("spec")) is not None:
         try:
-            template = engine.tuning(spec)
+            template = await engine.template(spec)
         except Refusal as refusal:
             raise refusal.within("spec") from None
 
-    found: list[Job] = []
-    for first in range(0, len(items), SLICE):
-        if len(items) > SLICE:
+    fleet = Fleet([], [], [b""] * len(items), template, observations, columns)
+    for first in range(0, len(items), STEPS_PER_BATCH):
+        if first % SLICE == 0 and len(items) > SLICE:
             await asyncio.sleep(0)
-        part = slice(first, first + SLICE)
-        if columns:
-            found += _from_columns({name: column[part] for name, column in columns.items()})
+        part = slice(first, first + STEPS_PER_BATCH)
+        given = (
+            {k: c[part] for k, c in columns.items()} if columns else jobs.as_columns(items[part])
+        )
+        fields, places = jobs.checked_columns(given, is_fleet=True), range(len(items))[part]
+        if fields is None or not _all_are_ids(fields["session"], prefix):
+            fields, places = _checked_one_by_one(fleet, places, prefix)
         else:
-            found += _from_objects(items[part])
-    for job in found:
-        if not job.result and (job.session[0] == "." or not job.session.startswith(prefix)):
-            _check_session(job, prefix)
-    return Fleet(found, [job for job in found if not job.result], template, bool(columns))
+            fleet.sessions.extend(fields["session"])
+        if places:
+            fleet.jobs.append(Job(fields.pop("session"), [_OBSERVE] * len(places), fields, places))
+    return fleet
 
 
-def _from_objects(observations: list[Any]) -> list[Job]:
-    """All are checked in one call, unless one is bad."""
-    try:
-        checked = requests.FLEET_OBSERVATIONS.validator.validate_python(observations)
-    except ValidationError:
-        return list(map(_checked_alone, observations))
-    return [Job(body["session"], _OBSERVE, [body]) for body in checked]
+def _all_are_ids(sessions: list[str], prefix: str) -> bool:
+    """What their pattern does not check. An id that starts with a dot needs a closer look."""
+    text = " " + " ".join(sessions)
+    return " ." not in text and text.count(" " + prefix) == len(sessions)
 
 
-def _from_columns(columns: dict[str, list[Any]]) -> list[Job]:
-    try:
-        checked = {
-            name: requests.COLUMNS[name].validator.validate_python(column)
-            for name, column in columns.items()
-        }
-    except ValidationError:
-        return list(map(_checked_alone, _rows(columns)))
-    sessions = checked.pop("session")
-    return [Job(s, _OBSERVE, [body]) for s, body in zip(sessions, _rows(checked), strict=True)]
-
-
-def _rows(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = [{} for _ in columns["y"]]
-    for name, column in columns.items():
-        for row, value in zip(rows, column, strict=True):
-            row[name] = value
-    return rows
-
-
-def _checked_alone(observation: Any) -> Job:
-    try:
-        body = validate(requests.FLEET_OBSERVATION, observation)
-    except Refusal as refusal:
-        named = observation.get("session") if isinstance(observation, dict) else None
-        session: Any = named if isinstance(named, str) else None
-        return Job(session, _OBSERVE, [observation], refusal.with_traceback(None))
-    return Job(body["session"], _OBSERVE, [body])
-
-
-def _check_session(job: Job, prefix: str) -> None:
-    try:
-        if not check_id(job.session).startswith(prefix):
-            raise Invalid(f"session: got {job.session!r}, expected the prefix {prefix!r}")
-    except Refusal as refusal:
-        job.result = refusal.with_traceback(None)
+def _checked_one_by_one(fleet: Fleet, places: range, prefix: str) -> tuple[Fields, Any]:
+    """The fields and places of those that are right. The others get their refusals."""
+    right: dict[int, Any] = {}
+    for place in places:
+        given = fleet.observation(place)
+        session = given.get("session") if isinstance(given, dict) else None
+        fleet.sessions.append(session if isinstance(session, str) else None)
+        try:
+            checked = validate(requests.FLEET_OBSERVATION, given)
+            if not check_id(checked["session"]).startswith(prefix):
+                raise Invalid(f"session: got {session!r}, expected the prefix {prefix!r}")
+            right[place] = checked
+        except Refusal as refusal:
+            fleet.results[place] = refusal.with_traceback(None)
+    return jobs.as_columns(list(right.values())) or {}, list(right)
 
 
 def id_text(label: Any) -> str | None:

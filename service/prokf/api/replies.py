@@ -8,29 +8,26 @@ import numpy as np
 import orjson
 
 from prokf import record
-from prokf.api.bodies import SLICE, id_text
+from prokf.api.bodies import SLICE, Fleet, id_text
 from prokf.errors import Refusal
-from prokf.tracks import estimates
-from prokf.tracks.jobs import Answer, Job, estimates_of, refusal_of
+from prokf.tracks.estimates import columns, describe, encodable, encode
+from prokf.tracks.jobs import refusal_of
 
 T = TypeVar("T")
-Item = TypeVar("Item")
 
 
-async def _in_slices(items: Sequence[Item], write: Callable[[Sequence[Item]], T]) -> list[T]:
+async def _in_slices(count: int, write: Callable[[slice], T]) -> list[T]:
     parts = []
-    for first in range(0, len(items), SLICE):
+    for first in range(0, count, SLICE):
         if first:
             await asyncio.sleep(0)
-        parts.append(write(items[first : first + SLICE]))
+        parts.append(write(slice(first, min(first + SLICE, count))))
     return parts
 
 
-def _elements(values: Any) -> memoryview:
+def _inside(array: bytes) -> memoryview:
     """A JSON array without its brackets."""
-    if isinstance(values, np.ndarray):
-        values = np.ascontiguousarray(values)
-    return memoryview(orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY))[1:-1]
+    return memoryview(array)[1:-1]
 
 
 def error_message(refusal: Refusal, session: Any = None, observation: Any = None) -> dict[str, Any]:
@@ -41,54 +38,69 @@ def error_message(refusal: Refusal, session: Any = None, observation: Any = None
     return message
 
 
-async def as_list(session: str, answers: Sequence[Answer], with_cov: bool) -> bytes:
+def refusals_in(fleet: Fleet, part: slice = slice(None)) -> dict[int, Refusal]:
+    results, places = fleet.results[part], range(len(fleet.results))[part]
+    if set(map(type, results)) == {bytes}:
+        return {}
+    pairs = zip(places, results, strict=True)
+    return {k: refusal_of(why, is_list=False) for k, why in pairs if isinstance(why, Refusal)}
+
+
+async def as_list(sessions: Sequence[str], results: Sequence[Any], with_cov: bool) -> bytes:
     parts = await _in_slices(
-        answers, lambda part: _elements(estimates_of([session] * len(part), part, with_cov))
+        len(results),
+        lambda part: _inside(encode(encodable(sessions[part], results[part], with_cov))),
     )
     return b"[%b]" % b",".join(parts)
 
 
-def _results(jobs: Sequence[Job], with_cov: bool) -> list[dict[str, Any]]:
-    """The estimate or the error of each job of one observation."""
-    answers = [job.result[0] for job in jobs if not isinstance(job.result, Refusal)]
-    sessions = [job.session for job in jobs if not isinstance(job.result, Refusal)]
-    results = estimates_of(sessions, answers, with_cov)
-    for index, job in enumerate(jobs) if len(results) < len(jobs) else ():
-        if isinstance(job.result, Refusal):
-            refusal = refusal_of(job.result, is_list=False)
-            results.insert(index, error_message(refusal, job.session, job.bodies[0]))
+def _results(
+    fleet: Fleet, part: slice, with_cov: bool, write: Callable[..., list[Any]]
+) -> list[Any]:
+    """The estimate or the error of each observation."""
+    if not (refusals := refusals_in(fleet, part)):
+        return write(fleet.sessions[part], fleet.results[part], with_cov)
+    done = [place for place in range(part.start, part.stop) if place not in refusals]
+    results = write([fleet.sessions[k] for k in done], [fleet.results[k] for k in done], with_cov)
+    for place, refusal in refusals.items():
+        error = error_message(refusal, fleet.sessions[place], fleet.observation(place))
+        results.insert(place - part.start, error)
     return results
 
 
-async def as_results(jobs: Sequence[Job], with_cov: bool) -> bytes:
-    parts = await _in_slices(jobs, lambda part: _elements(_results(part, with_cov)))
+async def as_results(fleet: Fleet, with_cov: bool) -> bytes:
+    parts = await _in_slices(
+        len(fleet.results), lambda part: _inside(encode(_results(fleet, part, with_cov, encodable)))
+    )
     return b'{"results":[%b]}' % b",".join(parts)
 
 
-def _columns(jobs: Sequence[Job], with_cov: bool) -> dict[str, Any]:
-    raws: list[Any] = [None if isinstance(job.result, Refusal) else job.result[0] for job in jobs]
+def _columns(fleet: Fleet, part: slice, with_cov: bool) -> dict[str, Any]:
+    raws: list[Any] = fleet.results[part]
     if set(map(type, raws)) == {bytes} and len(forms := record.by_form(raws)) == 1:
-        (form,) = forms
-        return estimates.columns(form, [job.session for job in jobs], raws, with_cov).merged()
+        return columns(next(iter(forms)), fleet.sessions[part], raws, with_cov).merged()
     rows = [
         {"session": result["session"]} if "error" in result else result
-        for result in _results(jobs, with_cov)
+        for result in _results(fleet, part, with_cov, describe)
     ]
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: [row.get(name) for row in rows] for name in names}
 
 
-async def as_columns(jobs: Sequence[Job], with_cov: bool) -> bytes:
-    def write(part: Sequence[Job]) -> tuple[int, dict[str, memoryview]]:
-        return len(part), {name: _elements(c) for name, c in _columns(part, with_cov).items()}
+def _column_text(column: Any) -> memoryview:
+    if isinstance(column, np.ndarray):
+        column = np.ascontiguousarray(column)
+    return _inside(orjson.dumps(column, option=orjson.OPT_SERIALIZE_NUMPY))
 
-    parts, fields = await _in_slices(jobs, write), []
-    for name in dict.fromkeys(["session", *(name for _, part in parts for name in part)]):
-        pieces = (part.get(name) or _elements([None] * count) for count, part in parts)
-        fields.append(b'"%b":[%b]' % (name.encode(), b",".join(pieces)))
-    errors = {
-        str(index): refusal_of(job.result, is_list=False).problem()
-        for index, job in enumerate(jobs)
-        if isinstance(job.result, Refusal)
-    }
-    return b'{"columns":{%b},"errors":%b}' % (b",".join(fields), orjson.dumps(errors))
+
+async def as_columns(fleet: Fleet, with_cov: bool) -> bytes:
+    def write(part: slice) -> tuple[int, dict[str, memoryview]]:
+        texts = {name: _column_text(c) for name, c in _columns(fleet, part, with_cov).items()}
+        return part.stop - part.start, texts
+
+    parts, pieces = await _in_slices(len(fleet.results), write), []
+    for name in dict.fromkeys(["session", *(name for _, texts in parts for name in texts)]):
+        column = b",".join(texts.get(name) or _column_text([None] * n) for n, texts in parts)
+        pieces.append(b'"%b":[%b]' % (name.encode(), column))
+    errors = {str(place): refusal.problem() for place, refusal in refusals_in(fleet).items()}
+    return b'{"columns":{%b},"errors":%b}' % (b",".join(pieces), orjson.dumps(errors))

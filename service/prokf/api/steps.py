@@ -1,37 +1,38 @@
 """The requests that change sessions, from a body's bytes to a reply's."""
 
-import orjson
+from typing import Any
 
 from prokf.api import bodies, replies
+from prokf.engine.queue import Caller
 from prokf.engine.service import Engine
 from prokf.errors import Refusal, Unavailable
 from prokf.ids import check_id
-from prokf.tracks.jobs import estimates_of, refusal_of
+from prokf.tracks.estimates import encodable, encode
+from prokf.tracks.jobs import refusal_of
 
 
 async def change(engine: Engine, session: str, action: str, body: bytes, with_cov: bool) -> bytes:
     check_id(session)
     may_be_empty = action in ("predict", "reset")
     parsed = bodies.parse_json(body, engine.limits) if body or not may_be_empty else {}
-    job, is_list = (
-        await bodies.session_job(session, action, parsed, engine.limits),
-        isinstance(parsed, list),
-    )
-    await engine.apply([job], with_cov=with_cov)
-    if isinstance(job.result, Refusal):
-        raise refusal_of(job.result, is_list)
-    if is_list:
-        return await replies.as_list(session, job.result, with_cov)
-    return orjson.dumps(estimates_of([session], job.result, with_cov)[0])
+    job = await bodies.session_job(session, action, parsed, engine.limits)
+    if not job.sessions:
+        await engine.store.load_one(session)  # even an empty list needs its session
+        return b"[]"
+    results: list[Any] = [b""] * len(job.sessions)
+    await engine.apply([job], Caller(results, with_cov=with_cov))
+    if isinstance(results[0], Refusal):
+        raise refusal_of(results[0], job.is_list)
+    if job.is_list:
+        return await replies.as_list(job.sessions, results, with_cov)
+    return encode(encodable(job.sessions, results, with_cov)[0])
 
 
 async def change_fleet(engine: Engine, body: bytes, with_cov: bool) -> bytes:
     fleet = await bodies.fleet_of(engine, bodies.parse_json(body, engine.limits))
-    await engine.apply(fleet.accepted, fleet.template, with_cov)
-    first = fleet.accepted[0].result if fleet.accepted else None
-    if isinstance(first, Unavailable) and all(
-        isinstance(job.result, Unavailable) for job in fleet.accepted
-    ):
+    await engine.apply(fleet.jobs, Caller(fleet.results, fleet.template, with_cov))
+    results = (fleet.results[place] for job in fleet.jobs for place in job.places)
+    first = next(results, None)
+    if isinstance(first, Unavailable) and all(isinstance(rest, Unavailable) for rest in results):
         raise first
-    reply = replies.as_columns if fleet.is_columns else replies.as_results
-    return await reply(fleet.jobs, with_cov)
+    return await (replies.as_columns if fleet.columns else replies.as_results)(fleet, with_cov)

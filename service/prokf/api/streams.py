@@ -13,13 +13,14 @@ from prokf.api import bodies, replies
 from prokf.api.access import READ_ONLY
 from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, TheEngine, WithCov
 from prokf.engine import metrics
+from prokf.engine.queue import Caller
 from prokf.engine.service import Engine
 from prokf.engine.subscription import Interest, Subscription
 from prokf.errors import Forbidden, Invalid, Refusal, TooLarge
 from prokf.ids import ID_PATTERN
 from prokf.spec.base import validate
-from prokf.tracks.jobs import Duplicate, Job, estimates_of, refusal_of
-from prokf.tracks.tuning import Tuning
+from prokf.tracks.estimates import describe
+from prokf.tracks.jobs import Duplicate, Job, refusal_of
 
 PROTOCOL = "prokf"
 WINDOW = 2000
@@ -151,36 +152,43 @@ class _Conversation:
             raise Forbidden(READ_ONLY)
         if (session := self._subscription.session) is not None:
             job = await bodies.session_job(session, "observations", body, self._engine.limits)
-            self._submit([job], None, body)
+            caller = Caller([b""] * len(job.sessions))
+
+            def refuse_whole() -> None:
+                if isinstance(caller.results[0], Refusal):
+                    self._refuse(refusal_of(caller.results[0], job.is_list), body)
+
+            self._submit([job] if job.sessions else [], job.sessions, caller, refuse_whole)
             return
         if not (isinstance(body, dict) and body.keys() & {"observations", "columns"}):
             body = {"observations": body if isinstance(body, list) else [body]}
         fleet = await bodies.fleet_of(self._engine, body, self._subscription.prefix)
-        self._submit(fleet.accepted, fleet.template, None)
-        for job in fleet.jobs if len(fleet.accepted) < len(fleet.jobs) else ():
-            if isinstance(job.result, Refusal):
-                self._say_error(replies.error_message(job.result, job.session, job.bodies[0]))
 
-    def _submit(self, jobs: list[Job], template: Tuning | None, body: Any) -> None:
-        """`body` is the message, where the jobs are one that stands or falls with it."""
-        subscription = self._subscription
+        def refuse_each() -> None:
+            for place, refusal in replies.refusals_in(fleet).items():
+                session, observation = fleet.sessions[place], fleet.observation(place)
+                self._say_error(replies.error_message(refusal, session, observation))
+
+        self._submit(fleet.jobs, fleet.sessions, Caller(fleet.results, fleet.template), refuse_each)
+        if not fleet.jobs:
+            refuse_each()
+
+    def _submit(
+        self, jobs: list[Job], sessions: list[str], caller: Caller, say_refusals: Callable[[], None]
+    ) -> None:
+        subscription, results = self._subscription, caller.results
 
         def finished() -> None:
-            self._unanswered -= size
+            self._unanswered -= len(results)
             self._progress.set()
-            for job in jobs:
-                if isinstance(job.result, Refusal):
-                    refusal = refusal_of(job.result, isinstance(body, list))
-                    self._refuse(
-                        refusal, {"session": job.session, **job.bodies[0]} if body is None else body
-                    )
-                # A duplicate is no change, so the feed will not answer it.
-                elif again := [answer for answer in job.result if isinstance(answer, Duplicate)]:
-                    sessions = [job.session] * len(again)
-                    for estimate in estimates_of(sessions, again, subscription.with_cov):
-                        subscription.say(estimate)
+            say_refusals()
+            # A duplicate is no change, so the feed will not answer it.
+            if Duplicate in map(type, results):
+                again = {k: r for k, r in enumerate(results) if isinstance(r, Duplicate)}
+                names = [sessions[place] for place in again]
+                for estimate in describe(names, list(again.values()), subscription.with_cov):
+                    subscription.say(estimate)
 
         if jobs:
-            size = sum([len(job.bodies) for job in jobs])
-            self._engine.submit(jobs, finished, template)
-            self._unanswered += size
+            self._engine.submit(jobs, caller, finished)
+            self._unanswered += len(results)

@@ -1,6 +1,7 @@
 """What a worker remembers of sessions. It may be stale, since every commit checks it."""
 
 from collections import OrderedDict, deque
+from collections.abc import Sequence
 from weakref import WeakValueDictionary
 
 from prokf.kernels.model import Model
@@ -34,19 +35,23 @@ class TrackCache:
         tuning = Tuning(model, self._limits)
         return self._tunings.setdefault(tuning.stored, tuning)
 
-    def put(self, session: str, track: Track) -> None:
-        old, tuning = self._tracks.get(session), track.tuning
-        if old is not None and old.tuning is tuning:
-            self._room += len(old.head) - len(track.head)
-            self._tracks.move_to_end(session)
-        else:
-            self.drop(session)
-            self._room -= TRACK_OVERHEAD + len(track.head)
-            self._room -= _size(tuning) if tuning not in self._users else 0
-            self._users[tuning] = self._users.get(tuning, 0) + 1
-        self._tracks[session] = track
-        while self._room < 0 and self._tracks:
-            self.drop(next(iter(self._tracks)))
+    def put(self, sessions: Sequence[str], tracks: Sequence[Track]) -> None:
+        known, room = self._tracks, 0
+        for session, track in zip(sessions, tracks, strict=True):
+            old, tuning = known.get(session), track.tuning
+            if old is not None and old.tuning is tuning:
+                room += len(old.head) - len(track.head)
+                known.move_to_end(session)
+            else:
+                self.drop(session)
+                room -= (
+                    TRACK_OVERHEAD + len(track.head) + (tuning not in self._users) * _size(tuning)
+                )
+                self._users[tuning] = self._users.get(tuning, 0) + 1
+            known[session] = track
+        self._room += room
+        while self._room < 0 and known:
+            self.drop(next(iter(known)))
 
     def drop(self, session: str) -> None:
         if old := self._tracks.pop(session, None):

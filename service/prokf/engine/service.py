@@ -9,12 +9,14 @@ from typing import Any
 import structlog
 
 from prokf import record
-from prokf.engine.batcher import Batcher, commit_of
+from prokf.engine.batcher import Batcher
 from prokf.engine.cache import TrackCache
+from prokf.engine.commits import Committer, commits_of
 from prokf.engine.compiler import Compiler
 from prokf.engine.fleet import Fleet
 from prokf.engine.queries import Queries
-from prokf.engine.queue import Caller
+from prokf.engine.queue import Caller, Queue
+from prokf.engine.sidings import Sidings
 from prokf.engine.subscription import Change, Interest, Subscription
 from prokf.engine.threads import Threads
 from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable
@@ -26,10 +28,11 @@ from prokf.record import Kind
 from prokf.store.feed import Feed
 from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
 from prokf.tracks import health
+from prokf.tracks.append import Additions
 from prokf.tracks.description import description
 from prokf.tracks.export import export_session, import_session
 from prokf.tracks.jobs import Job, refusal_of
-from prokf.tracks.track import Addition, Track
+from prokf.tracks.track import Track
 from prokf.tracks.tuning import Tuning
 
 SWEEP_SECONDS = 1.0
@@ -47,7 +50,9 @@ class Engine:
         self._compiler, self._cache = Compiler(limits, builder), TrackCache(limits)
         self._for_steps = Threads(self._compiler, limits.work_seconds)
         self._for_fits = Threads(self._compiler)  # a fit has a deadline of its own
-        self._batcher = Batcher(self.store, self._cache, self._compiler, self._for_steps, limits)
+        queue, committer = Queue(limits.queue_depth), Committer(self.store, self._cache)
+        sidings = Sidings(queue, committer, self._compiler, self._for_steps)
+        self._batcher = Batcher(queue, committer, self._compiler, sidings)
         for_queries = Threads(self._compiler, limits.work_seconds)
         self.queries = Queries(self.store, self._cache, for_queries, limits)
         self.fleet = Fleet(self.store, self._cache, limits)
@@ -109,14 +114,17 @@ class Engine:
                 return False, existing
             await self._compiler.step(tuning.model.shape)
             track = Track.new(tuning)
-            if await self._commit_new(commit_of(session, track, Addition(track, [], []), False)):
-                self._cache.put(session, Track.read(tuning, track.head))
+            (commit,) = commits_of(Additions([session], [track], [track], [b""], [()], []), False)
+            if await self._commit_new(commit):
+                self._cache.put([session], [Track.read(tuning, track.head)])
                 return True, description(session, tuning.model, [track.head])
 
     async def retune(self, session: str, patch: Any) -> dict[str, Any]:
-        await self.apply([job := Job(session, Kind.RETUNE, [patch])])
-        if isinstance(job.result, Refusal):
-            raise refusal_of(job.result, is_list=False)
+        await self.apply(
+            [Job.of_one(session, Kind.RETUNE, {"patch": patch})], caller := Caller([b""])
+        )
+        if isinstance(caller.results[0], Refusal):
+            raise refusal_of(caller.results[0], is_list=False)
         return await self.read(session)
 
     async def _commit_new(self, commit: Commit) -> bool:
@@ -138,19 +146,23 @@ class Engine:
         self._cache.drop(session)
         await self.store.delete(session)
 
-    def submit(
-        self, jobs: Sequence[Job], on_done: Callable[[], None], template: Tuning | None = None
-    ) -> None:
-        """Calls `on_done` once every job has its `result`."""
-        self._batcher.submit(jobs, Caller(on_done, template, with_cov=False))
+    async def template(self, spec: Any) -> Tuning:
+        """A fleet's spec, compiled first so that its new sessions can be made in batches."""
+        tuning = self.tuning(spec)
+        with suppress(Refusal):  # each session that needs it will be told
+            await self._compiler.step(tuning.model.shape)
+        return tuning
 
-    async def apply(
-        self, jobs: Sequence[Job], template: Tuning | None = None, with_cov: bool = False
-    ) -> None:
-        """`with_cov` says how large the reply will be."""
+    def submit(self, jobs: Sequence[Job], caller: Caller, on_done: Callable[[], None]) -> None:
+        """Calls `on_done` once `caller` has all of its results."""
+        caller.on_done = on_done
+        self._batcher.submit(jobs, caller)
+
+    async def apply(self, jobs: Sequence[Job], caller: Caller) -> None:
         if jobs:
             done = asyncio.get_running_loop().create_future()
-            await self._batcher.run(jobs, Caller(lambda: _finish(done), template, with_cov))
+            caller.on_done = partial(_finish, done)
+            await self._batcher.run(jobs, caller)
             await done
 
     async def export(self, session: str) -> dict[str, Any]:

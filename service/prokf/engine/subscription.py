@@ -15,7 +15,7 @@ from prokf import record
 from prokf.errors import NotFound, Refusal, Unavailable, Unreadable
 from prokf.store.sessions import EVERYTHING, Store, Stored
 from prokf.tracks import formats
-from prokf.tracks.estimates import describe
+from prokf.tracks.estimates import encodable, encode
 
 RETRY_SECONDS = 0.25
 CHANGE_OVERHEAD = 200
@@ -60,9 +60,7 @@ async def _render(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool
         if first:
             await asyncio.sleep(0)
         part = slice(first, first + ENTRIES_AT_ONCE)
-        texts += map(
-            bytes.decode, map(orjson.dumps, describe(sessions[part], raws[part], with_cov))
-        )
+        texts += map(bytes.decode, map(encode, encodable(sessions[part], raws[part], with_cov)))
     return texts
 
 

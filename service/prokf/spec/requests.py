@@ -96,9 +96,7 @@ class FitRequest(TypedDict):
 
 UPDATE = TypeAdapter(Update)
 OBSERVATION = TypeAdapter(Observation)
-OBSERVATIONS = TypeAdapter(Annotated[list[Observation], Field(fail_fast=True)])
 FLEET_OBSERVATION = TypeAdapter(FleetObservation)
-FLEET_OBSERVATIONS = TypeAdapter(Annotated[list[FleetObservation], Field(fail_fast=True)])
 
 
 def _column_of(field: Any) -> TypeAdapter[Any]:

@@ -114,22 +114,20 @@ def _encode(form: Form, entries: list[Entry], nonce: int) -> list[bytes]:
     array["y"] = padded([entry.operation.y for entry in entries], form.components, PADDING)
     array["kind"], array["nonce"] = [entry.operation.kind for entry in entries], nonce
 
-    all_notes = []
-    for entry in entries:
-        notes = notes_of(entry.operation, entry.calibration)
-        notes.memory, notes.backlog, notes.rewind = entry.point.memory, entry.backlog, entry.rewind
-        notes.reading_t = entry.operation.t if entry.is_late else None
-        all_notes.append(notes)
-    return record.encode(array, all_notes)
-
-
-def notes_of(operation: Operation, calibration: Calibration | None) -> Notes:
-    return Notes(
-        sensor=operation.sensor,
-        id=operation.id,
-        noise=operation.noise,
-        u=operation.u,
-        at=operation.at,
-        calibration=calibration or None,
-        notice=operation.notice,
-    )
+    notes = [
+        Notes(
+            sensor=entry.operation.sensor,
+            id=entry.operation.id,
+            noise=entry.operation.noise,
+            u=entry.operation.u,
+            at=entry.operation.at,
+            calibration=entry.calibration or None,
+            notice=entry.operation.notice,
+            memory=entry.point.memory,
+            backlog=entry.backlog,
+            rewind=entry.rewind,
+            reading_t=entry.operation.t if entry.is_late else None,
+        )
+        for entry in entries
+    ]
+    return record.encode(array, notes)

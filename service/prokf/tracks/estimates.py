@@ -8,11 +8,14 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct, defstruct, json
+from msgspec.structs import asdict
 
 from prokf import record
 from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, Notes
 from prokf.tracks.entries import unpadded
 from prokf.tracks.formats import RELEASED_REVISION
+from prokf.tracks.jobs import Duplicate
 
 Estimate = dict[str, Any]
 
@@ -53,19 +56,50 @@ def estimate_bytes(form: Form, with_cov: bool) -> int:
     return 300 + 22 * (form.states + form.states**2 * with_cov + 2 * form.components)
 
 
-def describe(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> list[Estimate]:
-    """The estimate of each entry, which is in the present format."""
-    estimates: list[Any] = [None] * len(raws)
-    for form, places in record.by_form(raws).items():
-        names, alike = [sessions[k] for k in places], [raws[k] for k in places]
-        usual, exceptions = columns(form, names, alike, with_cov)
+encode = json.Encoder().encode
+
+
+@lru_cache(64)
+def _struct_of(names: tuple[str, ...]) -> type[Struct]:
+    return defstruct("Estimate", names, gc=False)
+
+
+def encodable(
+    sessions: Sequence[str], results: Sequence[bytes | Duplicate], with_cov: bool
+) -> list[Any]:
+    """Each entry's estimate, as whatever is cheapest to make and to `encode`."""
+    raws: Any = results
+    if has_duplicates := Duplicate in map(type, results):
+        raws = [result if isinstance(result, bytes) else result.entry for result in results]
+    forms = record.by_form(raws)
+    if len(forms) != 1:
+        found: list[Any] = [None] * len(raws)
+        for places in forms.values():
+            names, alike = [sessions[k] for k in places], [raws[k] for k in places]
+            for place, estimate in zip(places, encodable(names, alike, with_cov), strict=True):
+                found[place] = estimate
+    else:
+        usual, exceptions = columns(next(iter(forms)), sessions, raws, with_cov)
         lists = [c.tolist() if isinstance(c, np.ndarray) else c for c in usual.values()]
-        for place, values in zip(places, zip(*lists, strict=True), strict=True):
-            estimates[place] = dict(zip(usual, values))  # noqa: B905 - checking costs a third more
+        found = list(map(_struct_of(tuple(usual)), *lists))
         for row, differences in exceptions.items():
-            merged = estimates[places[row]] | differences
-            estimates[places[row]] = {k: v for k, v in merged.items() if v is not ABSENT}
-    return estimates
+            merged = asdict(found[row]) | differences
+            found[row] = {name: value for name, value in merged.items() if value is not ABSENT}
+    for row, result in enumerate(results) if has_duplicates else ():
+        if isinstance(result, Duplicate):
+            found[row] = _as_dict(found[row]) | {"status": "duplicate", "id": result.id}
+    return found
+
+
+def describe(
+    sessions: Sequence[str], results: Sequence[bytes | Duplicate], with_cov: bool
+) -> list[Estimate]:
+    """The estimate of each entry, which is in the present format."""
+    return list(map(_as_dict, encodable(sessions, results, with_cov)))
+
+
+def _as_dict(estimate: Any) -> Estimate:
+    return estimate if isinstance(estimate, dict) else asdict(estimate)
 
 
 @lru_cache(256)

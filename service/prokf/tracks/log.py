@@ -1,14 +1,13 @@
 """One session with its past at hand, for jobs that do not simply follow its present.
 
 Those are late readings, repeated ids, resets and retunes. What is in order between them goes
-through `track.extend`, as any batch does.
+through `append.extend`, as any batch does.
 """
 
-import math
 import time
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
-from itertools import takewhile
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -19,16 +18,19 @@ from prokf.record import Backlog, Kind, Point, Rewind
 from prokf.spec.base import check_magnitude
 from prokf.tracks import clocks, entries, formats
 from prokf.tracks.advance import Kernels
+from prokf.tracks.append import Additions, extend
 from prokf.tracks.entries import Entry
-from prokf.tracks.jobs import Answer, Duplicate, Job, share_out
-from prokf.tracks.operations import Body, Operation, prepare
+from prokf.tracks.jobs import Duplicate, Job, Result
+from prokf.tracks.operations import Operation, prepare_all
 from prokf.tracks.timeline import Timeline
-from prokf.tracks.track import NONCES, Addition, Track, backlog_at, extend, starting_point
+from prokf.tracks.track import NONCES, Track, backlog_at, starting_point
 
 MOST_SPARE = 16
 """In histories: how far readings that come one by one can push back the start of the log."""
 MOST_LATE = 16
 """With more late readings than this, a list is sorted, to be fused in one replay."""
+LONGEST_RUN = 2000
+"""A thread gives up the interpreter only between calls, so each is kept short."""
 MOST_REPLAYED = 500_000
 
 
@@ -65,71 +67,74 @@ class Log:
         self._places: dict[str, int] = {}
         """Where in `_added` each id is."""
 
-    def apply(self, jobs: Sequence[Job]) -> Addition:
-        """Sets each job's result."""
-        for job in jobs:
-            job.result = ()
-        if not self._apply_together(jobs):
-            for job in jobs:
-                try:
-                    job.result = self._apply(job.kind, job.bodies)
-                except Refusal as refusal:
-                    job.result = refusal.with_traceback(None)
-        return Addition(self._track, self._added, list(self._places))
-
-    def _apply_together(self, jobs: Sequence[Job]) -> bool:
-        """If none is refused, which takes one kernel call or replay in place of one a job."""
-        if len(jobs) > 1 and all(job.kind == Kind.OBSERVE for job in jobs):
+    def apply(self, jobs: Sequence[Job]) -> Additions:
+        """Does jobs for this session. Their requests' results are the `answers`, in order."""
+        before, merged = self._track, Job.merged(jobs)
+        answers: list[Result] = []
+        units = sum(1 if job.is_list else len(job.kinds) for job in jobs)
+        if set(merged.kinds) == {Kind.OBSERVE} and units > 1:
+            # All at once if none is refused, which is one kernel call or replay and not many.
             with suppress(Refusal):
-                share_out(self._apply(Kind.OBSERVE, [b for job in jobs for b in job.bodies]), jobs)
-                return True
-        return False
+                answers = self._apply(merged)
+        for job in () if answers else jobs:
+            for unit in [job] if job.is_list else (job.part([k]) for k in range(len(job.kinds))):
+                try:
+                    answers += self._apply(unit)
+                except Refusal as refusal:
+                    answers += [refusal.with_traceback(None)] * len(unit.kinds)
+        joined, ids = b"".join(self._added), list(self._places)
+        return Additions(merged.sessions[:1], [before], [self._track], [joined], [ids], answers)
 
-    def _apply(self, kind: int, bodies: Sequence[Body]) -> list[Answer]:
+    def _apply(self, job: Job) -> list[Result]:
         """All of the requests or none. A refusal's `item` is the index of the one at fault."""
+        tuning, count = self._track.tuning, len(job.kinds)
+        presents = [self._track.t, *[None] * (count - 1)]
+        operations, refusals, _ = prepare_all(
+            [tuning.model] * count, presents, job.kinds, job.fields, tuning.limits.magnitude
+        )
+        if refusals:
+            item = min(refusals)
+            refusals[item].extensions["item"] = item
+            raise refusals[item]
+        if job.kinds[0] in (Kind.START, Kind.RETUNE) and not self._is_repeated(operations[0].id):
+            change = self._reset if job.kinds[0] == Kind.START else self._retune
+            return [change(operations[0], job.body(0))]
         try:
-            return self._attempt(kind, bodies, is_sorted=False)
+            return self._attempt(operations, is_sorted=False)
         except (_OutOfOrder, TooLate):
-            if len(bodies) == 1:
+            if count == 1:
                 raise
-        model = self._track.tuning.model
-
-        def time_at(index: int) -> float:
-            with suppress(Refusal):  # the attempt will say what is wrong with it
-                return math.inf if (t := bodies[index].get("t")) is None else model.seconds(t)
-            return -math.inf
-
-        order = sorted(range(len(bodies)), key=time_at)
+        order = sorted(range(count), key=lambda index: operations[index].t)
         try:
-            answers = self._attempt(kind, [bodies[index] for index in order], is_sorted=True)
+            answers = self._attempt([operations[index] for index in order], is_sorted=True)
         except Refusal as refusal:
             refusal.extensions["item"] = order[refusal.extensions["item"]]
             raise
         by_index = dict(zip(order, answers, strict=True))
-        return [by_index[index] for index in range(len(bodies))]
+        return [by_index[index] for index in range(count)]
 
-    def _attempt(self, kind: int, bodies: Sequence[Body], is_sorted: bool) -> list[Answer]:
+    def _attempt(self, operations: list[Operation], is_sorted: bool) -> list[Result]:
         track, count = self._track, len(self._added)
-        answers: list[Answer] = []
+        answers: list[Result] = []
         late = replayed = 0
         try:
-            while len(answers) < len(bodies):
-                run, unusual = self._next_run(kind, bodies, len(answers))
-                for first in range(0, len(run), size := track.tuning.model.rows_per_call):
-                    answers += self._extend(run[first : first + size])
-                if unusual is None:
-                    break
-                if self._is_repeated(unusual.id):
-                    answers.append(Duplicate(self._first_answer(unusual.id), unusual.id))
-                elif kind in (Kind.START, Kind.RETUNE):
-                    change = self._reset if kind == Kind.START else self._retune
-                    answers.append(change(unusual, bodies[len(answers)]))
+            while (done := len(answers)) < len(operations):
+                first, present = operations[done], self._track.t
+                if self._is_repeated(first.id):
+                    answers.append(Duplicate(self._first_answer(first.id), first.id))
+                elif self._track.accepts(first, present):
+                    most = min(track.tuning.model.rows_per_call, LONGEST_RUN)
+                    answers += self._extend(self._run(operations, done, most, self._track.accepts))
+                elif is_sorted and first.t < present:
+                    run = self._run(
+                        operations, done, len(operations), lambda o, _: o.t < self._track.t
+                    )
+                    answers += self._insert(run)
+                elif not is_sorted and (late >= MOST_LATE or replayed > MOST_REPLAYED):
+                    raise _OutOfOrder
                 else:
-                    if not is_sorted and (late >= MOST_LATE or replayed > MOST_REPLAYED):
-                        raise _OutOfOrder
-                    rest = self._late_ones(kind, bodies, len(answers)) if is_sorted else []
-                    answers += self._insert(rest or [unusual])
-                    late, replayed = late + (unusual.t < self._track.t), replayed + self._kept()
+                    answers += self._insert([first])
+                    late, replayed = late + (first.t < self._track.t), replayed + self._kept()
         except (Refusal, _OutOfOrder) as error:
             if isinstance(error, Refusal):
                 error.extensions["item"] = len(answers) + error.extensions.get("item", 0)
@@ -140,43 +145,23 @@ class Log:
             raise
         return answers
 
-    def _prepare(self, kind: int, body: Body, present: float, item: int) -> Operation:
-        tuning = self._track.tuning
-        if kind == Kind.RETUNE:
-            return Operation(kind, present)
-        try:
-            return prepare(tuning.model, kind, body, present, tuning.limits.magnitude)
-        except Refusal as refusal:
-            refusal.extensions["item"] = item
-            raise
-
-    def _next_run(
-        self, kind: int, bodies: Sequence[Body], first: int
-    ) -> tuple[list[Operation], Operation | None]:
-        """The operations from `first` on that simply follow, and the one after them."""
-        run: list[Operation] = []
-        ids: set[str] = set()
-        for index in range(first, len(bodies)):
-            present = run[-1].t if run else self._track.t
-            operation = self._prepare(kind, bodies[index], present, len(run))
+    def _run(
+        self,
+        operations: list[Operation],
+        first: int,
+        most: int,
+        follows: Callable[[Operation, float], bool],
+    ) -> list[Operation]:
+        """The operation at `first`, and the new ones after it that follow the one before."""
+        run, ids = [operations[first]], {operations[first].id}
+        for index in range(first + 1, min(first + most, len(operations))):
+            operation = operations[index]
             is_repeated = operation.id and (operation.id in ids or self._is_repeated(operation.id))
-            if is_repeated or not self._track.accepts(operation, present):
-                return run, operation
+            if is_repeated or not follows(operation, run[-1].t):
+                break
             run.append(operation)
             ids.add(operation.id)
-        return run, None
-
-    def _late_ones(self, kind: int, bodies: Sequence[Body], first: int) -> list[Operation]:
-        present, ids = self._track.t, set[str]()
-
-        def is_late_and_new(operation: Operation) -> bool:
-            is_repeated = operation.id and (operation.id in ids or self._is_repeated(operation.id))
-            ids.add(operation.id)
-            return operation.t < present and not is_repeated
-
-        places = range(first, len(bodies))
-        operations = (self._prepare(kind, bodies[k], present, k - first) for k in places)
-        return list(takewhile(is_late_and_new, operations))
+        return run
 
     def _is_repeated(self, label: str) -> bool:
         """Without the past at hand, the commit finds the repeats that this misses."""
@@ -206,11 +191,11 @@ class Log:
 
     def _extend(self, run: list[Operation]) -> list[bytes]:
         kernel = self._kernels.step(self._track.tuning.model.shape)
-        (addition,) = extend(kernel, [self._track], [run], self._nonce)
-        if isinstance(addition, Refusal):
-            raise addition
-        self._track = addition.track
-        return self._keep(addition.entries, run)
+        added = extend(kernel, [self._track] * len(run), list(range(len(run))), run, self._nonce)
+        if added.failures:
+            raise added.failures[0]
+        (self._track,) = added.tracks
+        return self._keep(added.entries, run)
 
     def _add(self, new: list[Entry]) -> list[bytes]:
         raws = entries.encode(new, self._nonce)
@@ -225,7 +210,7 @@ class Log:
         entry.backlog = backlog_at(self._track.backlog, entry.seq)
         return entry
 
-    def _reset(self, operation: Operation, body: Body) -> bytes:
+    def _reset(self, operation: Operation, body: dict[str, Any]) -> bytes:
         tuning = self._track.tuning
         if initial := body.get("initial"):
             check_magnitude(initial.model_dump(), tuning.limits.magnitude, "initial")
@@ -234,12 +219,12 @@ class Log:
         entry.backlog = None
         return self._add([entry])[0]
 
-    def _retune(self, operation: Operation, patch: Body) -> bytes:
+    def _retune(self, operation: Operation, body: dict[str, Any]) -> bytes:
         if self._past is None or not self._past.is_whole:
             raise NeedsPast
         log, old = self._entries(), self._track.tuning
         in_use = {n for e in log for n in (e.operation.revision, e.point.revision)}
-        tuning = old.patched(patch, in_use)
+        tuning = old.patched(body["patch"], in_use)
         if tuning is old:
             return self._track.head
         self._kernels.step(tuning.model.shape)  # a model that cannot be compiled is refused

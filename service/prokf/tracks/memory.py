@@ -45,21 +45,21 @@ class MemoryTrack:
     def change(self, action: str, body: Any) -> Any:
         """`action` is the last word of a route: observations, predict, update or reset."""
         job = jobs.job_of(self.session, action, body, self._track.tuning.limits)
-        answers = self._apply(job, isinstance(body, list))
-        estimates = _as_json(jobs.estimates_of([self.session] * len(answers), answers, True))
-        return estimates if isinstance(body, list) else estimates[0]
+        answers = self._apply(job) if job.sessions else []
+        estimates = _as_json(describe(job.sessions, answers, with_cov=True))
+        return estimates if job.is_list else estimates[0]
 
     def retune(self, patch: Any) -> dict[str, Any]:
-        self._apply(Job(self.session, Kind.RETUNE, [patch]), is_list=False)
+        self._apply(Job.of_one(self.session, Kind.RETUNE, {"patch": patch}))
         return self.describe()
 
-    def _apply(self, job: Job, is_list: bool) -> Sequence[jobs.Answer]:
-        addition = Log(self._kernels, self._track, self._past).apply([job])
-        if isinstance(job.result, Refusal):
-            raise jobs.refusal_of(job.result, is_list)
-        self._track = addition.track
-        self._past.add(addition.entries, addition.ids, addition.kept())
-        return job.result
+    def _apply(self, job: Job) -> Sequence[Any]:
+        additions = Log(self._kernels, self._track, self._past).apply([job])
+        if isinstance(first := additions.answers[0], Refusal):
+            raise jobs.refusal_of(first, job.is_list)
+        (self._track,) = additions.after
+        self._past.add(record.split(additions.entries[0]), additions.ids[0], self._track.kept())
+        return additions.answers
 
     def forecast(self, horizons: Sequence[float], u: list[float] | None = None) -> Any:
         return self._described(forecast(self._kernels, self._track, horizons, u))
@@ -88,7 +88,7 @@ class _Kept(Past):
         self.recent_ids: dict[bytes, None] = {}
         self.ids, self.is_whole = self.recent_ids.keys(), True
 
-    def add(self, raws: list[bytes], ids: list[str], kept: int) -> None:
+    def add(self, raws: list[bytes], ids: Sequence[str], kept: int) -> None:
         self._raws += raws
         del self._raws[:-kept]
         self.recent_ids.update(dict.fromkeys(map(hash_id, ids)))

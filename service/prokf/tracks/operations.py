@@ -3,12 +3,14 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import chain
+from math import hypot
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
-from prokf.errors import Invalid
+from prokf.errors import Invalid, Refusal
 from prokf.kernels.model import Model
 from prokf.record import NO_TIME, PADDING, Kind
 from prokf.spec.base import check_magnitude, check_place, sensor_noise
@@ -20,6 +22,9 @@ UNUSED_CONTROL = (
 )
 
 Body = Mapping[str, Any]
+
+_UPDATE = int(Kind.UPDATE)
+_RARE = frozenset({"std", "R", "u", "at"})
 
 
 class Operation(Struct, gc=False):
@@ -38,60 +43,131 @@ class Operation(Struct, gc=False):
     """Of the spec that held at its time. Only a replay needs it."""
 
 
+class Prepared(NamedTuple):
+    operations: list[Operation]
+    refusals: dict[int, Refusal]
+    """By row. Such a row's operation means nothing."""
+    are_in_order: bool
+
+
+def prepare_all(
+    models: Sequence[Model],
+    presents: Sequence[float | None],
+    kinds: Sequence[int],
+    fields: Mapping[str, Sequence[Any]],
+    largest: float,
+) -> Prepared:
+    """Checks each request against its model, and fixes its time. `largest` limits magnitudes.
+
+    `presents` has the session's time, or None where a request follows the one before it.
+    """
+    now, nothing = time.time(), [None] * len(kinds)
+    times, readings, names = (fields.get(name, nothing) for name in ("t", "y", "sensor"))
+    operations: list[Operation] = []
+    refusals, are_in_order, present = {}, True, NO_TIME
+    # This loop is a tenth of a step in bulk, so it calls nothing for a request that is right.
+    for model, since, kind, t, y, name in zip(
+        models, presents, kinds, times, readings, names, strict=True
+    ):
+        if since is not None:
+            present = since
+        try:
+            if t is not None:
+                t = t / model.ticks_per_second if type(t) is float else model.seconds(t)
+                if not -largest <= t <= largest:
+                    check_magnitude(t, largest, "t")
+            if y is None:
+                dt = fields.get("dt", nothing)[len(operations)]
+                operation = _without_reading(model, kind, dt, t, present, largest)
+            else:
+                if t is None:
+                    t = present if kind == _UPDATE or now < present < now + CLOCK_SKEW else now
+                slot = model.slots.get(
+                    name := model.sensor_names[0]
+                    if name is None and len(model.slots) == 1
+                    else name
+                )
+                if type(y) is not list:
+                    y = [y]
+                if (
+                    slot is None
+                    or len(y) != slot.size
+                    or None in y
+                    or hypot(*y) > largest
+                    or (slot.reads_place and not (-90 <= y[0] <= 90 and -180 <= y[1] <= 360))
+                ):
+                    y = _checked_reading(model, name, y, largest)
+                operation = Operation(kind, t, "", name, y)
+        except Refusal as refusal:
+            refusals[len(operations)], operation = refusal, Operation(kind, present)
+        if operation.t >= present:
+            present = operation.t
+        else:
+            are_in_order = False
+        operations.append(operation)
+
+    for operation, label in zip(operations, fields.get("id", ()), strict=False):
+        operation.id = "" if label is None else str(label)
+    if not _RARE.isdisjoint(fields):
+        for row, operation in enumerate(operations):
+            try:
+                if row not in refusals:
+                    given = {name: fields.get(name, nothing)[row] for name in _RARE}
+                    _add_rare(models[row], operation, largest, **given)
+            except Refusal as refusal:
+                refusals[row] = refusal
+    return Prepared(operations, refusals, are_in_order)
+
+
 def prepare(model: Model, kind: int, body: Body, present: float, largest: float) -> Operation:
-    """`present` is the session's time, and `largest` the limit on magnitudes."""
-    t, label = body.get("t"), body.get("id")
-    if t is not None:
-        t = model.seconds(t)
-        if not -largest <= t <= largest:
-            check_magnitude(t, largest, "t")
-    operation = Operation(kind, present, "" if label is None else str(label))
-    if "y" in body:
-        _read(model, body, operation, largest)
-        if t is not None:
-            operation.t = t
-        elif kind != Kind.UPDATE and not (now := time.time()) < present < now + CLOCK_SKEW:
-            operation.t = now
-    elif kind == Kind.PREDICT_TO:
-        operation.kind, operation.t = _prediction_time(model, body.get("dt"), t, present, largest)
-    if (u := body.get("u")) is not None:
-        if len(u) != model.layout.controls:
-            raise Invalid(f"u: got {len(u)} components, expected {model.layout.controls}")
-        check_magnitude(u, largest, "u")
-        operation.u = np.array(u, float)
-        note_unused_control(model, operation, present)
+    fields = {name: [value] for name, value in body.items()}
+    (operation,), refusals, _ = prepare_all([model], [present], [kind], fields, largest)
+    if refusals:
+        raise refusals[0]
     return operation
 
 
 def note_unused_control(model: Model, operation: Operation, since: float) -> None:
-    if operation.t == since and model.layout.timed and np.any(operation.u):
-        operation.notice = UNUSED_CONTROL
+    is_unused = operation.t == since and model.layout.timed and np.any(operation.u)
+    operation.notice = UNUSED_CONTROL if is_unused else None
 
 
-def _read(model: Model, body: Body, operation: Operation, largest: float) -> None:
-    name, y = body.get("sensor"), body["y"]
-    if name is None and len(model.sensor_names) == 1:
-        name = model.sensor_names[0]
+def _checked_reading(model: Model, name: str | None, y: list[Any], largest: float) -> list[float]:
+    """With NaN for null."""
     if name is None or (slot := model.slots.get(name)) is None:
         raise Invalid(f"sensor: got {name and name[:64]!r}, expected one of {model.sensor_names}")
-    if not isinstance(y, list):
-        y = [y]
     if len(y) != slot.size:
         raise Invalid(f"y: got {len(y)} components, expected {slot.size} for sensor {name!r}")
-    if None in y or math.hypot(*y) > largest:
-        check_magnitude(y, largest, "y")
-        y = [math.nan if value is None else value for value in y]
-    if slot.reads_place and not (-90 <= y[0] <= 90 and -180 <= y[1] <= 360):
+    check_magnitude(y, largest, "y")
+    y = [math.nan if value is None else value for value in y]
+    if slot.reads_place:
         check_place(model.screened(slot.number - 1, np.array(y)), "y")
-    operation.sensor, operation.y = name, y
+    return y
 
-    std, R, at = body.get("std"), body.get("R"), body.get("at")
+
+def _add_rare(
+    model: Model, operation: Operation, largest: float, std: Any, R: Any, u: Any, at: Any
+) -> None:
+    if u is not None:
+        if len(u) != model.layout.controls:
+            raise Invalid(f"u: got {len(u)} components, expected {model.layout.controls}")
+        check_magnitude(u, largest, "u")
+        operation.u = np.array(u, float)
     if std is not None or R is not None:
         check_magnitude({"std": std, "R": R}, largest, "")
-        operation.noise = sensor_noise(std, R, len(model.sensors[slot.number - 1].noise)).ravel()
+        sensor = model.sensors[model.slots[operation.sensor].number - 1]
+        operation.noise = sensor_noise(std, R, len(sensor.noise)).ravel()
     if at is not None:
         check_magnitude(at, largest, "at")
-        operation.at = model.site(slot.number - 1, at)
+        operation.at = model.site(model.slots[operation.sensor].number - 1, at)
+
+
+def _without_reading(
+    model: Model, kind: int, dt: float | None, t: float | None, present: float, largest: float
+) -> Operation:
+    if kind != Kind.PREDICT_TO:
+        return Operation(kind, present)
+    return Operation(*_prediction_time(model, dt, t, present, largest))
 
 
 def _prediction_time(
@@ -115,10 +191,11 @@ def rows_of(models: Sequence[Model], operations: Sequence[Operation]) -> np.ndar
     rows = np.frombuffer(bytearray().join([model.blank_row for model in models]), shape.row)
     rows["kind"] = [operation.kind for operation in operations]
     rows["t"] = [operation.t for operation in operations]
-    rows["sensor"] = [
-        model.slots[operation.sensor].number if operation.sensor else 0
-        for model, operation in zip(models, operations, strict=True)
-    ]
+    if len(shape.sensors) == 1:
+        rows["sensor"] = [operation.sensor != "" for operation in operations]
+    else:
+        pairs = zip(models, operations, strict=True)
+        rows["sensor"] = [model.slots[op.sensor].number if op.sensor else 0 for model, op in pairs]
     rows["y"] = padded([operation.y for operation in operations], shape.reading_size, PADDING)
     for index, operation in enumerate(operations):
         if operation.noise is not None:
@@ -130,5 +207,7 @@ def rows_of(models: Sequence[Model], operations: Sequence[Operation]) -> np.ndar
     return rows
 
 
-def padded(vectors: Sequence[Sequence[float]], size: int, filler: float) -> list[Sequence[float]]:
-    return [v if len(v) == size else [*v, *[filler] * (size - len(v))] for v in vectors]
+def padded(vectors: Sequence[Sequence[float]], size: int, filler: float) -> np.ndarray:
+    if sum(map(len, vectors)) < size * len(vectors):
+        vectors = [[*vector, *[filler] * (size - len(vector))] for vector in vectors]
+    return np.fromiter(chain.from_iterable(vectors), float, size * len(vectors)).reshape(-1, size)
