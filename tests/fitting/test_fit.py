@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from prokf.errors import Invalid
-from prokf.fitting import fit_tracks
+from prokf.fitting import FitResult, fit_tracks
 from prokf_client import InvalidError
 from tests.api.test_recordings import BAD_LINE, MOORED, ais_reports
 from tests.specs import readings, ship, walk
@@ -64,3 +64,54 @@ def test_too_little_or_constant_data(client):
         client.fit(LEVEL, [{"t": 0, "y": 1}, {"y": 2}])
     with pytest.raises(Invalid, match="never change"):
         fit_tracks(LEVEL, [(np.arange(50.0), np.ones((50, 1)))])
+
+
+def stated(method, std):
+    return walk(method, initial=None, sensors={"gauge": {"type": "position", "std": std}})
+
+
+def test_a_stated_std_is_kept_or_split_into_scatter_and_drift(http):
+    recording = readings(*enumerate(simulated()[:, 0]))
+    bodies = [{"spec": stated(method, 5), "observations": recording} for method in ("auto", "kf")]
+    kept, split = (FitResult(**http.post("/v1/fit", json=body).json()) for body in bodies)
+    assert kept.spec["sensors"]["gauge"]["std"] == 5
+    assert kept.sensors["gauge"] == {"std": "kept", "scatter": pytest.approx([3], rel=0.1)}
+    gauge = split.spec["sensors"]["gauge"]
+    assert (gauge["std"], gauge["drift"]["std"]) == pytest.approx((3, 4), rel=0.1)
+    assert split.sensors["gauge"]["std"] == "drift"
+    assert "kept" in kept.notice
+    assert "drift" in split.notice
+
+
+@pytest.mark.parametrize(("std", "meaning"), [(5, "guess"), (1, "stated"), (1e6, "stated")])
+def test_any_other_std_becomes_the_scatter(std, meaning):
+    fit = fit_tracks(stated("kf", std), [(np.arange(3000.0), simulated())], std=meaning)
+    assert fit.spec["sensors"]["gauge"] == {"type": "position", "std": pytest.approx(3, rel=0.1)}
+    assert fit.sensors["gauge"]["std"] == "fitted"
+
+
+def test_a_pessimistic_accuracy_column_does_not_distort_the_process_noise():
+    rng = np.random.default_rng(1)
+    stds = rng.choice([0.5, 5], 3000)
+    values = rng.normal(size=3000).cumsum() + stds * rng.normal(size=3000)
+    fit = fit_tracks(LEVEL, [(np.arange(3000.0), values[:, None], 10 * stds)])
+    assert fit.spec["motion"]["noise"] == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("rows", "place"),
+    [
+        ([0], (0, 0)),
+        ([0], (48.2, 11)),
+        ([1], (48.2, 11)),
+        (range(200, 210), (0, 0)),
+        (range(200, 210), (48.03, 11)),
+    ],
+)
+def test_a_bad_start_or_a_burst_does_not_mislead_it(rows, place):
+    rng = np.random.default_rng(2)
+    metres = (0.3 * rng.normal(size=(600, 2)).cumsum(0) + 5).cumsum(0) + rng.normal(0, 5, (600, 2))
+    times, fixes = np.arange(600.0), [48, 11] + metres / [111_200, 74_600]
+    clean = fit_tracks(ship(), [(times, fixes)])
+    fixes[list(rows)] = place
+    assert noise_of(fit_tracks(ship(), [(times, fixes)])) == pytest.approx(noise_of(clean), rel=0.3)

@@ -126,6 +126,13 @@ class FleetResults(TypedDict):
     errors: NotRequired[dict[str, Problem]]
 
 
+class FittedSensor(TypedDict):
+    """What became of its std, and the scatter that its readings show."""
+
+    std: Literal["fitted", "kept", "drift"]
+    scatter: list[float]
+
+
 class Fit(TypedDict):
     """A score is the mean log predictive density of a reading; higher is better."""
 
@@ -133,3 +140,5 @@ class Fit(TypedDict):
     score_before: float | None
     score_after: float
     readings: int
+    sensors: dict[str, FittedSensor]
+    notice: str | None

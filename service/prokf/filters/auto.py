@@ -27,7 +27,8 @@ SCALES_WITH_REST = (0, 0.1, 1, 5, 50, 2e3, 1e5, 5e6)
 """A session's bank has eight members, which a CPU takes four at a time."""
 STOP_CHANCE, GO_CHANCE, GO_SCALE = 0.003, 0.002, 50
 """Per reading, of coming to rest, and of leaving it for each member up to `GO_SCALE`."""
-SURELY_STILL = 0.6
+FAR_FROM_REST = 80
+"""A squared distance at which the chance of rest stops falling, so that it is never 0."""
 
 OUTLIER_DEGREES, OUTLIER_WIDTH = 1, 100
 
@@ -46,7 +47,7 @@ class Design(NamedTuple):
     drift_sources: tuple[int, int] | None = None
     """To watch for drift: the most components that a reading has, and its longest pattern."""
     floor: bool = True
-    """Whether drift that is watched for counts in the reported covariance."""
+    """Whether drift that is watched for gives the covariance a floor."""
 
     @property
     def stands_still(self) -> bool:
@@ -71,11 +72,25 @@ def _switching(design: Design) -> np.ndarray:
     distance = np.abs(places[:, None] - places)
     chances = SWITCH_CHANCE * SWITCH_DECAY ** (distance - 1.0)
     if design.stands_still:
-        chances[0] = STOP_CHANCE
+        chances[0] = 0
         # Falling faster than the scales rise, the chances leave a parked prediction narrow.
         chances[1:, 0] = GO_CHANCE * np.minimum(GO_SCALE / scales[1:], 1) ** 1.25
     np.fill_diagonal(chances, 0)
     return chances + np.diag(1 - chances.sum(0))
+
+
+def _flows(design: Design, members: Gaussian, weights: Array) -> Array:
+    """The weight that goes from each column's member to each row's."""
+    chances = jnp.asarray(_switching(design), weights.dtype)
+    if design.stands_still:
+        # Only what may be at rest already can stop, or every forecast would hedge against a wall.
+        rates = np.flatnonzero(_roles(design, members.mean.shape[1])[1])
+        speeds, variances = members.mean[:, rates], members.cov[:, rates, rates]
+        distance = (speeds**2 / jnp.maximum(variances, jnp.finfo(weights.dtype).tiny)).sum(1)
+        stopping = STOP_CHANCE * jnp.exp(-0.5 * jnp.minimum(distance, FAR_FROM_REST))
+        identity = np.eye(len(weights), dtype=weights.dtype)
+        chances += (identity[:, :1] - identity) * stopping
+    return chances * weights
 
 
 def _log_scales(design: Design) -> np.ndarray:
@@ -97,6 +112,8 @@ def init(start: Gaussian, design: Design = PLAIN) -> Bank:
     start = jax.tree.map(jnp.asarray, start)
     dtype, drift = start.mean.dtype, None
     weights = START_DECAY ** np.abs(_log_scales(design) / np.log(10))
+    if design.stands_still:
+        weights[0] = np.exp(-FAR_FROM_REST / 2)  # only readings can show rest
     if design.drift_sources:
         drift = drift_floor.init(len(start.mean), (design.sensors, *design.drift_sources), dtype)
     shares, sensor = weights / weights.sum(), sensor_noise.init(design.sensors, dtype)
@@ -108,17 +125,9 @@ def estimate(bank: Bank) -> Gaussian:
     return mixture.merged(bank.members, bank.weights)
 
 
-def report(bank: Bank, belief: Gaussian, design: Design = PLAIN) -> Gaussian:
-    """`belief`, at rest if it most likely is, and no surer than a drifting sensor allows."""
-    mean, cov = belief
-    if design.stands_still:
-        is_rate = _roles(design, len(mean))[1]
-        could_be_zero = (~is_rate | (mean**2 <= 9 * diagonal(cov))).all()
-        shift = jnp.where(is_rate & could_be_zero & (bank.weights[0] > SURELY_STILL), mean, 0)
-        mean, cov = mean - shift, cov + shift[:, None] * shift
-    if bank.drift and design.floor:
-        cov += drift_floor.floor(bank.drift, sensor_noise.scatter(bank.sensor))
-    return Gaussian(mean, cov)
+def floor(bank: Bank) -> Array:
+    assert bank.drift is not None
+    return drift_floor.floor(bank.drift, sensor_noise.scatter(bank.sensor))
 
 
 def noise_scale(bank: Bank, design: Design = PLAIN) -> Array:
@@ -179,8 +188,8 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
 
     gain, surprise = (read.gains * weights).sum(-1), (1 - kinds[-1]) * matvec(spread, innovation)
     drift = bank.drift and drift_floor.update(bank.drift, source, gain, jacobian, surprise)
-    sensor = sensor_noise.learn(bank.sensor, source.sensor, kinds / chances)
-    flows = jnp.asarray(_switching(design), dtype) * weights
+    sensor = sensor_noise.learn(bank.sensor, source.sensor, kinds / chances, drifting)
+    flows = _flows(design, members, weights)
     weights = flows.sum(1)
     members = mixture.merged(members, flows / weights[:, None])
     updated = Bank(members, weights, sensor, was_outlier, drift)
@@ -202,7 +211,6 @@ def widening(prior: Gaussian, posterior: Gaussian, measurement: Measurement) -> 
 
 
 def build(design: Design = PLAIN) -> Filter:
-    reports = design.stands_still or design.drift_sources
     return Filter(
         partial(init, design=design),
         partial(predict, design=design),
@@ -210,5 +218,6 @@ def build(design: Design = PLAIN) -> Filter:
         estimate,
         partial(noise_scale, design=design),
         widening,
-        partial(report, design=design) if reports else None,
+        floor if design.drift_sources and design.floor else None,
+        (lambda bank: bank.weights[0]) if design.stands_still else None,
     )

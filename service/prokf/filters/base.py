@@ -81,9 +81,10 @@ class Filter(NamedTuple):
 
     A smoother must count that as process noise, or it carries a jump back into the past.
     """
-    report: Callable[[Any, Gaussian], Gaussian] | None = None
-    """For a method that tells users more than it filters with: from its state, and its estimate
-    or the smoothed one."""
+    floor: Callable[[Any], Array] | None = None
+    """For a method that reports a wider covariance than it filters with: the difference."""
+    stillness: Callable[[Any], Array] | None = None
+    """For a method that knows standing still: the chance that the thing does."""
 
 
 def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:

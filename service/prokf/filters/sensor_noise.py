@@ -25,7 +25,7 @@ LOUDER_CHANCE = 3e-7
 
 
 class SensorNoise(NamedTuple):
-    """A row for each sensor. With several, a last row is for all of them together."""
+    """A row for each sensor. With several, a last row is common to those that drift."""
 
     counts: Array  # (rows, kinds) recent readings of each kind, as far as counting explained them
     regimes: Array  # (rows, 1 + scales) the chance of each
@@ -85,7 +85,9 @@ def scatter(belief: SensorNoise) -> Array:
     return jnp.exp((usable * np.log(SCALES).astype(usable.dtype)).sum(1) / usable.sum(1))
 
 
-def learn(belief: SensorNoise, sensor: Array | int, likelihoods: Array) -> SensorNoise:
+def learn(
+    belief: SensorNoise, sensor: Array | int, likelihoods: Array, drifting: Array | float
+) -> SensorNoise:
     """`likelihoods` are those of the sensor's reading under each kind, up to a factor."""
     rows, dtype = _rows(belief, sensor), likelihoods.dtype
     counted = _counted(rows) * likelihoods
@@ -96,5 +98,8 @@ def learn(belief: SensorNoise, sensor: Array | int, likelihoods: Array) -> Senso
     learned = SensorNoise(MEMORY * rows.counts + counted * share, regimes)
     if len(belief.counts) == 1:
         return learned
-    pairs = zip(belief, learned, strict=True)
-    return SensorNoise(*(old.at[sensor].set(new[0]).at[-1].set(new[1]) for old, new in pairs))
+
+    def stored(old: Array, new: Array) -> Array:
+        return old.at[sensor].set(new[0]).at[-1].add(drifting * (new[1] - old[-1]))
+
+    return SensorNoise(*map(stored, belief, learned))

@@ -1,7 +1,7 @@
 """Fits process and sensor noise to a recording, by predictive likelihood."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,24 +21,37 @@ __all__ = ["FitResult", "fit_request", "fit_tracks"]
 
 
 def fit_tracks(
-    spec: Any, tracks: Sequence[tuple[np.ndarray, np.ndarray]], *, robust: bool = True
+    spec: Any,
+    tracks: Sequence[tuple[np.ndarray, ...]],
+    *,
+    robust: bool = True,
+    std: Literal["stated", "guess"] = "guess",
 ) -> FitResult:
-    """Each track is sorted times and readings of the spec's first sensor, NaN where missing."""
+    """Each track is sorted times and readings of the spec's first sensor, NaN where missing.
+
+    Each reading's own std may follow, as (n,) or (n, p), with NaN for the spec's. `std` says what
+    the spec's is: what the user knows of the sensor, or only where the search starts.
+    """
     model = build_model(spec)
     parts = [
-        _operations(model, tracks[track][0][rows], tracks[track][1][rows])
-        for track, rows in excerpts(model, [len(times) for times, _ in tracks])
+        _operations(model, *(column[rows] for column in tracks[track] if column is not None))
+        for track, rows in excerpts(model, [len(track[0]) for track in tracks])
     ]
-    fit = Fit(model, parts, robust)
+    fit = Fit(model, parts, robust, is_stated=std == "stated")
     return fit.run(kernel_for(compile_step, fit.shape))
 
 
-def _operations(model: Model, times: np.ndarray, values: np.ndarray) -> list[Operation]:
+def _operations(
+    model: Model, times: np.ndarray, values: np.ndarray, stds: np.ndarray | None = None
+) -> list[Operation]:
     name, operations = next(iter(model.spec["sensors"])), []
-    for t, y in zip(times.tolist(), values.tolist(), strict=True):
+    usual = np.sqrt(model.sensors[model.slots[name].number - 1].noise.diagonal())
+    for row, (t, y) in enumerate(zip(times.tolist(), values.tolist(), strict=True)):
         if t < model.origin_t:
             raise Invalid(f"t: got {t}, which is before the track's start at {model.origin_t}")
         body = {"y": [None if value != value else value for value in y], "sensor": name}
+        if stds is not None and not np.isnan(stds[row]).all():
+            body["std"] = np.where(np.isnan(stds[row]), usual, stds[row]).tolist()
         operations.append(prepare(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude))
         operations[-1].t = t
     return operations
@@ -68,4 +81,4 @@ def fit_request(body: Any, limits: Limits) -> Fit:
         by_session.setdefault(observation.get("session", ""), []).append(operation)
     tracks = [sorted(track, key=lambda operation: operation.t) for track in by_session.values()]
     parts = [tracks[track][rows] for track, rows in excerpts(model, list(map(len, tracks)))]
-    return Fit(model, parts, request.get("robust", True))
+    return Fit(model, parts, request.get("robust", True), request.get("std") != "guess")

@@ -26,6 +26,8 @@ class Knob(NamedTuple):
     lowest: float
     balance: Any = 0.0
     """A log factor per component, for components in very different units."""
+    is_per_reading: bool = False
+    """For the noise that readings bring. It is turned only so as not to distort the others."""
 
 
 def knobs_of(model: Model, recording: Recording) -> list[Knob]:
@@ -42,6 +44,12 @@ def knobs_of(model: Model, recording: Recording) -> list[Knob]:
             position_jitter = jitter if reads_place(sensor) else position_jitter
         lowest = np.log(max(floor, 1e-60) / (noise.diagonal() * np.exp(balance)).min())
         knobs.append(Knob(name, parts, 0.0, lowest, balance))
+    for name, noises in recording.own_noises.items():
+        values = recording.own_values[name]
+        is_place = model.slots[name].reads_place
+        floor = _rounding_variance(values[:, :1] * METRES_PER_DEGREE if is_place else values)
+        lowest = np.log(max(floor, 1e-60) / np.median(noises))
+        knobs.append(Knob(name, 1, 0.0, lowest, is_per_reading=True))
     return [_motion_knob(model, recording.interval, position_jitter), *knobs]
 
 
@@ -95,10 +103,17 @@ def _with_noise(spec: dict[str, Any]) -> dict[str, Any]:
     return spec
 
 
+def per_reading_factors(knobs: Sequence[Knob], logs: Sequence[Any]) -> dict[str | None, float]:
+    pairs = zip(knobs, logs, strict=True)
+    return {knob.sensor: float(np.exp(log)) for knob, log in pairs if knob.is_per_reading}
+
+
 def turned(spec: dict[str, Any], knobs: Sequence[Knob], logs: Sequence[Any]) -> dict[str, Any]:
     """`spec` with each knob's variances multiplied by exp of a number, or of one per component."""
     spec = _with_noise(spec)
     for knob, log in zip(knobs, logs, strict=True):
+        if knob.is_per_reading:
+            continue
         part = spec["motion"] if knob.sensor is None else spec["sensors"][knob.sensor]
         factor = np.exp(log + knob.balance)
         for key in part.keys() & {"noise", "turn_noise", "Q", "R", "std"}:

@@ -13,7 +13,8 @@ from scipy.special import chdtri
 from prokf.errors import Invalid
 from prokf.filters import sceptical
 from prokf.filters.methods import Method
-from prokf.fitting.knobs import knobs_of, turned
+from prokf.fitting.knobs import knobs_of, per_reading_factors, turned
+from prokf.fitting.stated import honour
 from prokf.fitting.tracks import Recording, Scores
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
@@ -31,12 +32,18 @@ REACH = 25.0
 
 
 class FitResult(NamedTuple):
-    """A score is the mean log predictive density of a reading. None: the spec could not be run."""
+    """A score is the mean log predictive density of a reading. None: the spec could not be run.
+
+    The score after is with each sensor's scatter as its noise.
+    """
 
     spec: dict[str, Any]
     score_before: float | None
     score_after: float
     readings: int
+    sensors: dict[str, dict[str, Any]]
+    """Each one's `scatter`, and whether its `std` was fitted, kept, or split into drift."""
+    notice: str | None
 
 
 class _OutOfTime(Exception):
@@ -44,27 +51,32 @@ class _OutOfTime(Exception):
 
 
 class Fit:
-    def __init__(self, model: Model, tracks: Sequence[Sequence[Operation]], robust: bool) -> None:
+    def __init__(
+        self, model: Model, tracks: Sequence[Sequence[Operation]], robust: bool, is_stated: bool
+    ) -> None:
+        self._given, self._is_stated = model, is_stated
         self._spec, self._share = model.spec, OUTLIER_SHARE * robust
         stand_in = self._model(model.spec, self._share)
         self.shape = stand_in.shape
-        self._recording = Recording(stand_in, tracks)
+        self._recording = Recording(stand_in, tracks, robust)
         self._knobs = knobs_of(model, self._recording)
         self._best: tuple[float, Sequence[Any]] = math.inf, ()
 
     def run(self, kernel: Kernel) -> FitResult:
         self._kernel, self._deadline = kernel, time.monotonic() + MAX_SECONDS
-        before = self._score(self._spec)
+        before = self._score(None)
         with suppress(_OutOfTime):
             self._search()
         if self._best[0] == math.inf:
             raise Invalid("observations: the model gives no finite prediction of them at any noise")
         spec = turned(self._spec, self._knobs, self._best[1])
-        after = self._score(spec)
+        after = self._score(self._best[1])
         assert after is not None
         if before is not None and before > after:
             spec, after = self._spec, before
-        return FitResult(spec, before, after, self._recording.readings)
+        fitted, intervals = Model(Spec.model_validate(spec)), self._recording.intervals
+        spec, sensors, notice = honour(self._given, fitted, intervals, self._is_stated)
+        return FitResult(spec, before, after, self._recording.readings, sensors, notice)
 
     def _search(self) -> None:
         for ratio in RATIOS:
@@ -91,7 +103,7 @@ class Fit:
         """Scaling all noise scales NIS, so one Kalman run shows the scale that suits a ratio."""
         logs = [knob.centre + ratio * (knob.sensor is None) for knob in self._knobs]
         for _ in range(2):
-            scores = self._scores(turned(self._spec, self._knobs, logs), 0.0)
+            scores = self._scores(logs, 0.0)
             if scores is not None and scores.nis.any():
                 ratios = scores.nis / chdtri(scores.components, 0.5)
                 typical = np.median(ratios[ratios > 1e-12 * np.quantile(ratios, 0.9)])
@@ -130,7 +142,7 @@ class Fit:
     def _loss(self, logs: Sequence[Any]) -> float:
         if time.monotonic() > self._deadline:
             raise _OutOfTime
-        score = self._score(turned(self._spec, self._knobs, logs))
+        score = self._score(logs)
         if score is None:
             return math.inf
         offsets = [np.mean(log) - knob.centre for log, knob in zip(logs, self._knobs, strict=True)]
@@ -140,14 +152,17 @@ class Fit:
             self._best = loss, logs
         return loss
 
-    def _scores(self, spec: dict[str, Any], share: float) -> Scores | None:
+    def _scores(self, logs: Sequence[Any] | None, share: float) -> Scores | None:
+        """With no `logs`, of the spec as it was given."""
+        spec = self._spec if logs is None else turned(self._spec, self._knobs, logs)
+        factors = per_reading_factors(self._knobs, logs or [0.0] * len(self._knobs))
         try:
-            return self._recording.score(self._model(spec, share), self._kernel)
+            return self._recording.score(self._model(spec, share), self._kernel, factors)
         except (Invalid, ValueError):
             return None  # the search has left the range of valid noise
 
-    def _score(self, spec: dict[str, Any]) -> float | None:
-        scores = self._scores(spec, self._share)
+    def _score(self, logs: Sequence[Any] | None) -> float | None:
+        scores = self._scores(logs, self._share)
         return None if scores is None else float(scores.log_likelihood.mean())
 
     @staticmethod

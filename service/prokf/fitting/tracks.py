@@ -1,12 +1,13 @@
 """A recording as kernel rows, to be scored again and again under different noise."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from prokf.errors import Invalid
+from prokf.fitting.cleaning import cleaned
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model, Start
 from prokf.kernels.rows import NOT_FINITE
@@ -47,7 +48,7 @@ class Scores(NamedTuple):
 
 
 class Recording:
-    def __init__(self, model: Model, tracks: Sequence[Sequence[Operation]]) -> None:
+    def __init__(self, model: Model, tracks: Sequence[Sequence[Operation]], robust: bool) -> None:
         self._starts: list[tuple[int, np.ndarray]] = []
         """Each track's first row, and the rows of the readings that start it."""
         self.operations: list[Operation] = []
@@ -56,6 +57,7 @@ class Recording:
         settling = 0 if model.is_given else (model.layout.size - 1) // model.shape.reading_size
         for track in tracks:
             read = [_screened(model, operation) for operation in track]
+            read = cleaned(model, read) if robust else read
             rows = rows_of([model] * len(read), read) if read else model.blank_rows(0)
             heard, first = _begin(model, rows)
             if first >= len(rows):
@@ -77,23 +79,37 @@ class Recording:
                 f"track, expected at least {FEWEST_READINGS} to fit noise to"
             )
         self._rows = np.concatenate(parts)
-        gaps = self._rows["t"] - self._rows["since"]
-        positive = gaps[(gaps > 0) & (gaps < np.inf)]
-        self.interval = float(np.median(positive)) if len(positive) else 1.0
+        self.interval = _usual(self._rows["t"] - self._rows["since"])
 
-        by_sensor: dict[str, list[Sequence[float]]] = {}
-        for operation in self.operations:
-            if operation.y and operation.noise is None:
-                by_sensor.setdefault(operation.sensor, []).append(operation.y)
-        self.values = {name: np.array(values) for name, values in by_sensor.items()}
+        self._noise = self._rows["noise"].copy()
+        self.values: dict[str, np.ndarray] = {}
         """The readings of each sensor that has any without noise of their own."""
+        self.own_values: dict[str, np.ndarray] = {}
+        self.own_noises: dict[str, np.ndarray] = {}
+        """The same for those with their own noise, and its first variance."""
+        self.intervals: dict[str, float] = {}
+        """The usual time, or number of steps, between the readings in `values`."""
+        for name, slot in model.slots.items():
+            is_read, y = self._rows["sensor"] == slot.number, self._rows["y"][:, : slot.size]
+            if (own := is_read & (self._noise[:, 0] > 0)).any():
+                self.own_values[name], self.own_noises[name] = y[own], self._noise[own, 0]
+            if (usual := is_read & ~own).any():
+                self.values[name] = y[usual]
+                clock = self._rows["t"][usual] if model.layout.timed else np.flatnonzero(usual)
+                self.intervals[name] = _usual(np.diff(clock))
         self._components = np.isfinite(self._rows["y"]).sum(1)
         if not any(map(_varies, tracks)):
             raise Invalid("observations: the readings never change, so there is no noise to fit")
 
-    def score(self, model: Model, kernel: Kernel) -> Scores | None:
-        """`model` differs from the first only in its numbers. None if it cannot be run."""
+    def score(self, model: Model, kernel: Kernel, factors: Mapping[Any, float]) -> Scores | None:
+        """`model` differs from the first only in its numbers. None if it cannot be run.
+
+        `factors` multiply the noise that a sensor's readings bring.
+        """
         rows = self._rows
+        for name, factor in factors.items():
+            is_read = rows["sensor"] == model.slots[name].number
+            rows["noise"][is_read] = factor * self._noise[is_read]
         rows["numbers"] = model.numbers
         for index, heard in self._starts:
             start = _first_state(model, heard) if len(heard) else None
@@ -105,6 +121,11 @@ class Recording:
             return None
         points = outputs["point"][self._counted]
         return Scores(points["nis"], points["log_likelihood"], self._components[self._counted])
+
+
+def _usual(gaps: np.ndarray) -> float:
+    positive = gaps[(gaps > 0) & (gaps < np.inf)]
+    return float(np.median(positive)) if len(positive) else 1.0
 
 
 def _screened(model: Model, operation: Operation) -> Operation:

@@ -1,8 +1,8 @@
 """A checked spec, in the form that steps use."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +11,18 @@ import orjson
 from pydantic import TypeAdapter
 
 from prokf.errors import Invalid, Refusal
+from prokf.filters import Filter, auto
 from prokf.filters.methods import METHODS, Method
-from prokf.kernels.rows import LARGEST_STORED, square
+from prokf.kernels.opening import Opener
+from prokf.kernels.rows import LARGEST_STORED
 from prokf.kernels.shape import AllNumbers, Shape
 from prokf.limits import Limits
-from prokf.models import frames, screening, sensors
-from prokf.models.base import LinearReading
+from prokf.models import calibration, frames, screening, sensors
+from prokf.models.base import Numbers
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.motion import CoordinatedTurn, Kinematic
-from prokf.models.start import first_estimate, wide_variances
+from prokf.models.sites import PATTERN_LENGTH
+from prokf.models.start import wide_variances
 from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, entry_dtype
 from prokf.spec.base import (
     check_magnitude,
@@ -29,7 +32,8 @@ from prokf.spec.base import (
     validate,
     vector,
 )
-from prokf.spec.sensors import BuiltSensor
+from prokf.spec.motion import BuiltMotion
+from prokf.spec.sensors import BuiltSensor, PolarSensor, checked_site
 from prokf.spec.session import Initial, Spec
 
 MAX_CALL_BYTES = 4 * 2**20
@@ -55,6 +59,12 @@ def _shared(shape: Shape) -> Shape:
     return shape
 
 
+@cache
+def _builder(design: auto.Design) -> Callable[..., Filter]:
+    """One object for equal designs, so that their shapes are equal."""
+    return partial(auto.build, design)
+
+
 class Start(NamedTuple):
     state: np.ndarray
     replay: bool
@@ -68,6 +78,7 @@ class SensorSlot(NamedTuple):
     """Counted from 1, as in a row."""
     size: int
     reads_place: bool
+    needs_site: bool
 
 
 class Model:
@@ -76,11 +87,11 @@ class Model:
 
         `released` gives the behaviour that wrote format 1, with which its entries are replayed.
         """
-        geodetic = self._geodetic = spec.frame == "wgs84"
+        geodetic = spec.frame == "wgs84"
         method, parameters = spec.resolve_method()
         with _inside("motion"):
             motion = spec.motion.build(geodetic)
-        layout = self.layout = motion.model.layout
+        layout = motion.model.layout
         is_kinematic = isinstance(motion.model, Kinematic | CoordinatedTurn)
         if geodetic and not (is_kinematic and layout.axes in (2, 3)):
             raise Invalid(
@@ -88,21 +99,14 @@ class Model:
                 "expected a built-in timed motion with 2 or 3"
             )
         self.sensor_names = sorted(spec.sensors)
-        self.sensors: list[BuiltSensor] = []
-        self.slots: dict[str, SensorSlot] = {}
-        self.limits = []
-        for number, name in enumerate(self.sensor_names, 1):
-            with _inside(f"sensors.{name}"):
-                self.sensors.append(sensor := spec.sensors[name].build(motion, geodetic))
-                self.limits.append(spec.sensors[name].limits(sensor.model.size))
-            reads_place = geodetic and frames.reads_place(sensor.model)
-            self.slots[name] = SensorSlot(number, sensor.model.size, reads_place)
+        errors = self._build_sensors(spec, motion, geodetic)
+        self._opener = Opener(motion, self.sensors, errors, geodetic)
 
         self.spec = spec.model_dump(exclude_none=True)
-        self.spec["method"] = {"type": method, **parameters} if parameters else method
+        options = parameters | ({} if spec.floor is None else {"floor": spec.floor})
+        self.spec["method"] = {"type": method, **options} if options else method
         self.spec_json = orjson.dumps(self.spec)
         self.state_names = motion.state_names
-        self.calibration: Calibration = ()
         self.history, self.ttl = spec.history, spec.ttl
         self.ticks_per_second = TICKS_PER_SECOND[spec.time_unit or "s"]
         self.max_speed: float | None = getattr(spec.motion, "max_speed", None)
@@ -113,26 +117,35 @@ class Model:
             noises=tuple(sensor.noise for sensor in self.sensors),
             limits=tuple(self.limits),
             max_speed=self.max_speed or 0.0,
+            calibration=errors,
         )
         leaves, tree = jax.tree.flatten(numbers)
         self.numbers = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float)
         is_usual = method in ("pro", "auto") and spec.initial is None
         reacquires = is_usual if spec.reacquire is None else spec.reacquire
         places = tuple(map(self._places, range(len(self.sensors))))
+        build_filter, roves = (stand_in or METHODS[method]).build, False
+        if method == "auto" and not released and stand_in is None:
+            build_filter, roves = self._bank(spec, is_kinematic and layout.blocks > 1)
         self.shape = _shared(
             Shape(
                 method=method,
-                build_filter=(stand_in or METHODS[method]).build,
+                build_filter=build_filter,
                 motion=motion.model,
                 sensors=tuple(sensor.model for sensor in self.sensors),
                 noise_sizes=tuple(len(sensor.noise) for sensor in self.sensors),
                 geodetic=geodetic,
                 reacquires=reacquires and any(places) and not released and stand_in is None,
                 places=places,
+                kinds=self._kinds(places),
+                roves=roves,
+                calibration=len(errors["mean"]),
+                unscented=spec.linearization == "unscented",
                 number_tree=tree,
                 number_shapes=tuple(np.shape(leaf) for leaf in leaves),
             )
         )
+        self.layout = self.shape.layout
         if spec.reacquire and not any(places):
             raise Invalid("reacquire: expected a sensor that can start a track from one reading")
         self.is_given = spec.initial is not None
@@ -145,6 +158,51 @@ class Model:
         row["numbers"], row["chained"], row["y"], row["at"] = self.numbers, 1, PADDING, np.nan
         self.blank_row = row.tobytes()
 
+    def _build_sensors(self, spec: Spec, motion: BuiltMotion, geodetic: bool) -> Numbers:
+        """Gives the prior of those of their errors that are states."""
+        self.sensors: list[BuiltSensor] = []
+        self.slots: dict[str, SensorSlot] = {}
+        self.limits, terms = [], {}
+        for number, name in enumerate(self.sensor_names, 1):
+            with _inside(f"sensors.{name}"):
+                self.sensors.append(sensor := spec.sensors[name].build(motion, geodetic))
+                self.limits.append(spec.sensors[name].limits(sensor.model.size))
+                terms[name] = spec.sensors[name].errors(sensor, geodetic)
+            reads_place = geodetic and frames.reads_place(sensor.model)
+            needs_site = bool(np.isnan(sensor.numbers.get("at", 0.0)).any())
+            self.slots[name] = SensorSlot(number, sensor.model.size, reads_place, needs_site)
+        self.calibration: Calibration = tuple(
+            (name, term.kind, len(term.std)) for name in terms for term in terms[name]
+        )
+        count, first = sum(size for *_, size in self.calibration), 0
+        for index, (sensor, own) in enumerate(zip(self.sensors, terms.values(), strict=True)):
+            couplings = calibration.couplings(own, sensor.model.size, first, count) if count else {}
+            self.sensors[index] = sensor._replace(numbers={**sensor.numbers, **couplings})
+            first += sum(len(term.std) for term in own)
+        return calibration.prior_of([term for own in terms.values() for term in own])
+
+    def _bank(self, spec: Spec, can_rest: bool) -> tuple[Callable[..., Filter], bool]:
+        """What builds `auto`, and whether its readings are likely to bring sites of their own."""
+        sites = [part.at for part in spec.sensors.values() if isinstance(part, PolarSensor)]
+        roves = len(sites) == 1 or None in sites
+        components = max(sensor.model.size for sensor in self.sensors)
+        design = auto.Design(
+            scales=auto.SCALES_WITH_REST if can_rest else auto.FEWER_SCALES,
+            positions=self._opener.layout.axes,
+            calibration=len(self._opener.errors["mean"]),
+            sensors=len(self.sensors),
+            drift_sources=(components, PATTERN_LENGTH if roves else 1),
+            floor=spec.floor is not False,
+        )
+        return _builder(design), roves
+
+    def _kinds(self, places: tuple[bool, ...]) -> tuple[tuple[int, ...], ...]:
+        kinds: dict[Any, list[int]] = {}
+        for index, (model, numbers, noise) in enumerate(self.sensors):
+            shapes = tuple((key, np.shape(numbers[key])) for key in sorted(numbers))
+            kinds.setdefault((model, shapes, noise.shape, places[index]), []).append(index)
+        return tuple(map(tuple, kinds.values()))
+
     def blank_rows(self, count: int) -> np.ndarray:
         return np.frombuffer(bytearray(self.blank_row) * count, self.shape.row)
 
@@ -155,17 +213,22 @@ class Model:
         return seconds(t) if isinstance(t, str) else t / self.ticks_per_second
 
     def starting_state(self, initial: Initial | None) -> tuple[float, np.ndarray]:
-        size = self.layout.size
+        size, errors = len(self.state_names), self._opener.errors
         if initial is None:
-            if not any(self._trial_reading(index) for index in range(len(self.sensors))):
+            if not self._opener.can_open():
                 raise Invalid("initial: this key is required, as no sensor can start a track alone")
-            wide, nowhere = np.diag(wide_variances(self.layout)), GEO_SIZE * self.shape.geodetic
-            return NO_TIME, self.shape.fresh_state(np.zeros(size), wide, np.zeros(nowhere))
+            wide, nowhere = (
+                np.diag(wide_variances(self._opener.layout)),
+                GEO_SIZE * self.shape.geodetic,
+            )
+            start = calibration.extended_start(np.zeros(size), wide, errors)
+            return NO_TIME, self.shape.fresh_state(*start, np.zeros(nowhere))
         with _inside("initial"):
             mean, cov = vector(initial.mean, size, "mean"), covariance(initial.cov, size, "cov")
             t = NO_TIME if initial.t is None else self.seconds(initial.t)
             if self.shape.geodetic:
                 check_place(mean, "mean")
+        mean, cov = calibration.extended_start(mean, cov, errors)
         state = self._state(mean * self.shape.outside_chart, cov, mean[:2])
         return t, self.shape.with_support(state, readings=SETTLED)
 
@@ -173,54 +236,29 @@ class Model:
         """A reading's own `at`, checked, as the three numbers of a row."""
         if not isinstance(self.sensors[index].model, sensors.Polar):
             raise Invalid(f"at: sensor {self.sensor_names[index]!r} has no site")
-        site = vector(at, self.layout.axes, "at")
-        if self.shape.geodetic:
-            check_place(site, "at")
-        return np.pad(site, (0, 3 - len(site)))
+        return checked_site(at, self.layout.axes, self.shape.geodetic)
 
     def first_state(self, readings: Sequence[Reading]) -> Start | None:
         """What the readings of a track that has not started give, or None if that is nothing."""
-        last = readings[-1]
-        if not (found := self._linear_reading(last.sensor, last.y, square(last.noise))):
-            return None
-        reading, place = found
         with np.errstate(all="ignore"):
-            mean, cov = first_estimate(self.layout, reading)
-        if not (np.abs([mean, *cov]) < LARGEST_STORED).all():
+            opening = self._opener.open(readings)
+        if opening is None or not (np.abs([opening.mean, *opening.cov]) < LARGEST_STORED).all():
             return None
-        return Start(self._state(mean, cov, place), replay=False)
-
-    def _linear_reading(
-        self, index: int, y: np.ndarray, noise: np.ndarray
-    ) -> tuple[LinearReading, Any] | None:
-        """What one reading says with no prior, and under wgs84 the place of its chart."""
-        sensor, numbers = self.sensors[index].model, self.sensors[index].numbers
-        place, level = None, np.arange(self.layout.axes) >= 2
-        if self._geodetic:
-            if isinstance(sensor, sensors.Polar):
-                place, numbers = numbers["at"][:2], {"at": numbers["at"] * level}
-            elif frames.reads_place(sensor) and not np.isnan(y[:2]).any():
-                place, y = y[:2], y * level
-            else:
-                return None
-        reading = sensor.first_reading(numbers, y, noise)
-        return None if reading is None else (reading, place)
-
-    def _trial_reading(self, index: int) -> LinearReading | None:
-        sensor = self.sensors[index]
-        found = self._linear_reading(index, np.ones(sensor.model.size), sensor.noise)
-        return found[0] if found else None
+        return Start(self._state(opening.mean, opening.cov, opening.near), opening.is_prior)
 
     def _places(self, index: int) -> bool:
         """A rival starts from one reading, so it must lose nothing that another sensor knows."""
-        if (reading := self._trial_reading(index)) is None:
+        if (reading := self._opener.trial(index)) is None:
             return False
-        positions = reading.matrix[~np.isnan(reading.value), : self.layout.axes]
-        needed = 1 if len(self.sensors) == 1 else 2 if self._geodetic else self.layout.axes
+        axes = self._opener.layout.axes
+        positions = reading.matrix[~np.isnan(reading.value), :axes]
+        needed = 1 if len(self.sensors) == 1 else 2 if self._opener.geodetic else axes
         return bool(np.linalg.matrix_rank(positions) >= needed)
 
     def _state(self, mean: np.ndarray, cov: np.ndarray, near: Any) -> np.ndarray:
         """Under wgs84, `mean` is in the chart at `near`."""
+        if self.layout.periodic:
+            mean = frames.in_range(self.layout, self._opener.motion.numbers, mean, np)
         if not self.shape.geodetic:
             return self.shape.fresh_state(mean, cov, np.zeros(0))
         place = Chart(near, np).place_at(mean[:2]) if mean[:2].any() else near

@@ -16,6 +16,7 @@ from prokf.filters.linalg import SMALL
 from prokf.kernels import rows
 from prokf.kernels.gate import Support
 from prokf.models.base import Layout, MotionModel, Numbers, Sensor
+from prokf.models.motion import Kinematic, Linear
 from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, triangle_index
 
 SUPPORT_SIZE = len(Support._fields)
@@ -29,6 +30,7 @@ class AllNumbers(NamedTuple):
     limits: tuple[Numbers, ...]
     max_speed: Any
     """0 for none."""
+    calibration: Numbers
 
 
 class StoredState(NamedTuple):
@@ -36,6 +38,7 @@ class StoredState(NamedTuple):
     geo: Array  # lat, lon, speed, course, and the lat, lon of the track's start; or empty
     private: Any = None  # the method's own state, which for most methods is `estimate`
     support: Any = ()  # for a track that reacquires
+    floor: Any = None  # for a method that has one: what of the estimate's covariance is its floor
 
 
 def _split(flat: Array, sizes: list[int]) -> list[Array]:
@@ -63,6 +66,13 @@ class Shape:
     reacquires: bool
     places: tuple[bool, ...]
     """For each sensor, whether one reading says where the thing is, and so can start a rival."""
+    kinds: tuple[tuple[int, ...], ...]
+    """The indices of the sensors that differ only in their numbers."""
+    roves: bool
+    """Whether drift is to be told apart by the site that each reading may bring."""
+    calibration: int
+    """How many states follow the motion's own."""
+    unscented: bool
     number_tree: Any
     number_shapes: tuple[tuple[int, ...], ...]
 
@@ -75,7 +85,12 @@ class Shape:
 
     @cached_property
     def layout(self) -> Layout:
-        return self.motion.layout
+        own = self.motion.layout
+        return own._replace(size=own.size + self.calibration, calibration=self.calibration)
+
+    @cached_property
+    def is_motion_linear(self) -> bool:
+        return isinstance(self.motion, Kinematic | Linear)
 
     @cached_property
     def reading_size(self) -> int:
@@ -132,6 +147,7 @@ class Shape:
         size = self.layout.size
         triangle = size * (size + 1) // 2
         sizes = [size, triangle, GEO_SIZE * self.geodetic, int(self.adapts)]
+        sizes.append(triangle * (self._plain_filter.floor is not None))
         for leaf in self._private[0] if self.adapts else ():
             if _is_gaussian(leaf):
                 sizes += [leaf.mean.size, leaf.mean.size // size * triangle]
@@ -151,7 +167,12 @@ class Shape:
     @cached_property
     def smoothed_size(self) -> int:
         """How much of a state the smoother reads."""
-        return self.reported_size + self.adapts
+        return self.floor.stop
+
+    @cached_property
+    def floor(self) -> slice:
+        """Empty for a method that has none."""
+        return slice(sum(self._state_sizes[:4]), sum(self._state_sizes[:5]))
 
     @cached_property
     def geo(self) -> slice:
@@ -171,9 +192,16 @@ class Shape:
     def pack_reported(self, state: StoredState) -> Array:
         return jnp.concatenate([*_pack_gaussian(state.estimate), state.geo])
 
+    def unpack_floor(self, triangle: Array) -> Array:
+        size = self.layout.size
+        return triangle[triangle_index(size)] if len(triangle) else jnp.zeros((size, size))
+
+    def pack_floor(self, floor: Array) -> Array:
+        return floor[self._upper][: self.floor.stop - self.floor.start]
+
     def unpack_state(self, flat: Array, method: Filter) -> StoredState:
         estimate, geo = self.unpack_reported(flat)
-        scale, *rest = _split(flat, self._state_sizes)[3:]
+        scale, _, *rest = _split(flat, self._state_sizes)[3:]
         index = triangle_index(self.layout.size)
         support = flat[sum(self._state_sizes) :]
         if not self.adapts:
@@ -197,7 +225,7 @@ class Shape:
     def pack_state(self, state: StoredState, scale: Array) -> Array:
         parts = [self.pack_reported(state)]
         if self.adapts:
-            parts.append(scale[None])
+            parts += [scale[None], self.pack_floor(state.floor)]
             for leaf in jax.tree.leaves(state.private, _is_gaussian):
                 parts += _pack_gaussian(leaf) if _is_gaussian(leaf) else [leaf.ravel()]
         return jnp.concatenate([*parts, *(number[None] for number in state.support)])

@@ -1,6 +1,7 @@
 """The smoother as a kernel. Its rows run backwards in time, each chained to the one before."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +9,27 @@ import numpy as np
 from jax import Array
 
 from prokf.filters import Gaussian, Motion, smooth_step
-from prokf.kernels import step
+from prokf.filters.linalg import diagonal, total
+from prokf.filters.sigma_points import fitted_motion
+from prokf.kernels import sensing, step
 from prokf.kernels.loop import Kernel, RowLoop
 from prokf.kernels.rows import fields_of
 from prokf.kernels.shape import Shape, StoredState
 from prokf.models import frames
 from prokf.models.geodesy import Chart
 
+FLOOR_MEMORY = 0.95
+
+
+def output_dtype(shape: Shape) -> np.dtype:
+    floor = shape.floor.stop - shape.floor.start
+    return np.dtype([("reported", "<f8", (shape.reported_size,)), ("floor", "<f8", (floor,))])
+
 
 def row_dtype(shape: Shape) -> np.dtype:
     return np.dtype(
         [
-            ("next_smoothed", "<f8", (shape.reported_size,)),
+            ("next_smoothed", output_dtype(shape)),
             ("chained", "<f8"),
             ("next_filtered", "<f8", (shape.smoothed_size,)),
             ("step", shape.row),  # from the state to be smoothed to the next
@@ -27,40 +37,79 @@ def row_dtype(shape: Shape) -> np.dtype:
     )
 
 
+class _Point(NamedTuple):
+    belief: Gaussian
+    """Without the floor, which is no part of how one step's error passes to the next."""
+    geo: Array
+    floor: Array
+
+
+def _point(shape: Shape, reported: Array, triangle: Array) -> _Point:
+    (mean, cov), geo = shape.unpack_reported(reported)
+    floor = shape.unpack_floor(triangle)
+    return _Point(Gaussian(mean, cov - floor), geo, floor)
+
+
 def _smooth_row(shape: Shape, flat: Array) -> Array:
     row, layout = fields_of(row_dtype(shape), flat), shape.layout
-    following = [shape.unpack_reported(row[name]) for name in ("next_smoothed", "next_filtered")]
-    scale = row["next_filtered"][shape.reported_size] if shape.adapts else 1.0
-    # A state that the host made, as a track's first, has no scale yet.
-    scale = jnp.where(jnp.isnan(scale), 1.0, scale)
-    filtered, geo = shape.unpack_reported(row["step"])
     work, _ = step.unpack(shape, row["step"])
+    method, numbers = step.method_of(shape, work.numbers), work.numbers.motion
+    filtered, geo, floor = _point(shape, row["step"], row["step"][shape.floor])
+    later = _point(shape, row["next_smoothed"], row["next_smoothed"][shape.reported_size :])
+    posterior = _point(shape, row["next_filtered"], row["next_filtered"][shape.floor])
     if shape.geodetic:
-        filtered, work = frames.at_position(filtered, 0.0), step.readings_from(shape, work, geo[:2])
+        filtered = frames.at_position(filtered, 0.0)
+        work = work._replace(sensed=sensing.seen_from(shape, work.sensed, geo[:2]))
+    motion = _motion(shape, work, filtered, row["next_filtered"])
 
-    motion = shape.motion.transition(work.numbers.motion, work.dt, work.u)(filtered.mean)
-    still = Motion(filtered.mean, jnp.eye(layout.size), jnp.zeros_like(filtered.cov))
-    motion = jax.tree.map(partial(jnp.where, work.moves), motion, still)
-
-    def in_this_frame(state: Gaussian, its_geo: Array) -> Gaussian:
+    def in_this_frame(point: _Point) -> Gaussian:
+        state = point.belief
         if shape.geodetic:
-            here, there = Chart(geo[:2]), Chart(its_geo[:2])
+            here, there = Chart(geo[:2]), Chart(point.geo[:2])
             state = frames.rotated(layout, state, there.rotation_to(here))
             state = frames.at_position(state, here.offset_of(there))
-        return Gaussian(
-            state.mean - frames.whole_turns(layout, state.mean - motion.mean), state.cov
-        )
+        turns = frames.whole_turns(layout, numbers, state.mean - motion.mean)
+        return Gaussian(state.mean - turns, state.cov)
 
-    later, posterior = (in_this_frame(*state) for state in following)
-    widening = partial(_widening, shape, work, posterior)
-    smoothed = smooth_step(filtered, lambda _: motion, later, noise_scale=scale, widening=widening)
-    smoothed = Gaussian(smoothed.mean - frames.whole_turns(layout, smoothed.mean), smoothed.cov)
+    widening = partial(_widening, shape, work, in_this_frame(posterior))
+    smoothed = smooth_step(filtered, lambda _: motion, in_this_frame(later), widening=widening)
+    smoothed = smoothed._replace(mean=frames.in_range(layout, numbers, smoothed.mean))
+    if method.stillness:
+        # The next must be at rest too: a track's first state has no speed for want of knowing it.
+        has_speed = (filtered.mean != 0) | (posterior.belief.mean != 0)
+        is_still = ~(has_speed & frames.rates(layout)).any()
+        smoothed = frames.at_rest(layout, smoothed, is_still)
+    if method.floor:
+        floor = _floor_in_hindsight(layout.axes, floor, later.floor, filtered.cov - smoothed.cov)
 
-    stored = StoredState(smoothed, geo)
+    stored = StoredState(smoothed._replace(cov=smoothed.cov + floor), geo)
     if shape.geodetic:
-        smoothed, place = frames.recentred(layout, smoothed, smoothed.mean[:2], geo[:2])
+        smoothed, place = frames.recentred(layout, stored.estimate, smoothed.mean[:2], geo[:2])
         stored = step.describe_place(shape, smoothed, place, geo)
-    return shape.pack_reported(stored)
+    return jnp.concatenate([shape.pack_reported(stored), shape.pack_floor(floor)])
+
+
+def _motion(shape: Shape, work: step.Work, filtered: Gaussian, next_filtered: Array) -> Motion:
+    """The step to the next state, with the process noise that the method went on to favour."""
+    transition, size = step.transition_of(shape, work), shape.layout.size
+    if shape.unscented and not shape.is_motion_linear:
+        motion, missed = fitted_motion(transition, filtered)
+    else:
+        motion, missed = transition(filtered.mean), jnp.zeros_like(filtered.cov)
+    scale = next_filtered[shape.reported_size] if shape.adapts else 1.0
+    is_own = np.arange(size) < size - shape.calibration
+    # A state that the host made, as a track's first, has no scale yet.
+    scale = jnp.where(jnp.isnan(scale) | ~np.outer(is_own, is_own), 1.0, scale)
+    motion = motion._replace(noise=scale * motion.noise + missed)
+    still = Motion(filtered.mean, jnp.eye(size), jnp.zeros_like(filtered.cov))
+    return jax.tree.map(partial(jnp.where, work.moves), motion, still)
+
+
+def _floor_in_hindsight(axes: int, own: Array, later: Array, narrowing: Array) -> Array:
+    """Drift that was found later was there already, so it takes back what smoothing narrowed."""
+    rise, room = (total(diagonal(matrix)[:axes]) for matrix in (later - own, narrowing))
+    share = jnp.where(rise > 0, jnp.clip(room / rise, 0, FLOOR_MEMORY), 0)
+    return own + share * (later - own)
 
 
 def _widening(shape: Shape, work: step.Work, posterior: Gaussian, prior: Gaussian) -> Array:
@@ -68,12 +117,11 @@ def _widening(shape: Shape, work: step.Work, posterior: Gaussian, prior: Gaussia
     if widening is None:
         return nothing
     branches = [
-        lambda index=index: widening(prior, posterior, step.measurement_of(shape, work, index))
-        for index in range(len(shape.sensors))
+        lambda kind=kind: widening(prior, posterior, step.measurement_of(shape, work, kind))
+        for kind in range(len(shape.kinds))
     ]
-    return jax.lax.switch(work.sensor, [lambda: nothing, *branches])
+    return jax.lax.switch(sensing.kind_of(shape, work.sensor), [lambda: nothing, *branches])
 
 
 def compile_smoother(shape: Shape) -> Kernel:
-    output = np.dtype([("smoothed", "<f8", (shape.reported_size,))])
-    return RowLoop(partial(_smooth_row, shape), shape, row_dtype(shape), output)
+    return RowLoop(partial(_smooth_row, shape), shape, row_dtype(shape), output_dtype(shape))

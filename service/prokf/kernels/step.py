@@ -14,12 +14,14 @@ from jax import Array, lax
 from scipy.special import chdtri
 
 from prokf import record
-from prokf.filters import Filter, Gaussian, Info, Measurement
+from prokf.filters import Filter, Gaussian, Info, Measurement, Transition, unscented
+from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import diagonal, total
-from prokf.kernels import gate
+from prokf.kernels import gate, sensing
 from prokf.kernels.rows import LARGEST_STORED, NOT_FINITE, fields_of
+from prokf.kernels.sensing import Sensed, of_sensor
 from prokf.kernels.shape import AllNumbers, Shape, StoredState
-from prokf.models import frames
+from prokf.models import calibration, frames
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.screening import screened
 from prokf.record import Kind
@@ -28,6 +30,7 @@ SURPRISE_CHANCE = 0.001
 NULL_ISLAND = 1e-6
 """Degrees. Receivers with no fix report 0, 0."""
 NULL_ISLAND_REACH = 1000.0
+SURELY_STILL = 0.6
 
 
 class Work(NamedTuple):
@@ -40,10 +43,8 @@ class Work(NamedTuple):
     moves: Array
     sensor: Array
     """Counted from 1; 0 if there is nothing to read."""
-    readings: tuple[Array, ...]
-    noise: Array
+    sensed: tuple[Sensed, ...]
     u: Array
-    at: Array
     trial: gate.Trial | None
     flags: Array
     info: Info
@@ -77,17 +78,12 @@ def surprise_threshold(components: Any) -> Any:
 
 
 def method_of(shape: Shape, numbers: AllNumbers) -> Filter:
-    return shape.build_filter(**numbers.method)
+    method = shape.build_filter(**numbers.method)
+    return unscented(method, motion=not shape.is_motion_linear) if shape.unscented else method
 
 
 def _flag(flag: int, condition: Array) -> Array:
     return jnp.where(condition, jnp.int32(flag), jnp.int32(0))
-
-
-def _of_sensor(sensor: Array, values: list[Any], otherwise: Any) -> Array:
-    for number, value in enumerate(values, 1):
-        otherwise = jnp.where(sensor == number, value, otherwise)
-    return otherwise
 
 
 def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
@@ -107,8 +103,8 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
     sent = [row["y"][: sensor.size] for sensor in shape.sensors]
     readings = tuple(map(screened, numbers.limits, sent))
     changes = [(jnp.isnan(a) != jnp.isnan(b)).any() for a, b in zip(sent, readings, strict=True)]
-    is_missing = _of_sensor(row["sensor"], [jnp.isnan(y).all() for y in readings], False)
-    flags = _flag(record.SCREENED, _of_sensor(row["sensor"], changes, False))
+    is_missing = of_sensor(row["sensor"], [jnp.isnan(y).all() for y in readings], False)
+    flags = _flag(record.SCREENED, of_sensor(row["sensor"], changes, False))
     nothing = jnp.full((), jnp.nan)
     work = Work(
         state=state,
@@ -117,10 +113,8 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
         dt=dt,
         moves=moves,
         sensor=jnp.where(is_missing, 0, row["sensor"]).astype(jnp.int32),
-        readings=readings,
-        noise=row["noise"],
+        sensed=sensing.sense(shape, numbers, readings, row),
         u=row["u"],
-        at=row["at"],
         trial=None,
         flags=flags | _flag(record.MISSING, is_missing),
         info=Info(jnp.full_like(row["y"], jnp.nan), nothing, nothing, jnp.ones((), bool)),
@@ -136,25 +130,33 @@ def _trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) ->
     support = support._replace(silence=support.silence + passed)
     spread = total(diagonal(stored.estimate.cov)[: shape.layout.axes])
     reaches, wholes = [], []
-    for index, y in enumerate(work.readings):
+    for (index, *_), (_, y, noise, _) in zip(shape.kinds, work.sensed, strict=True):
         reach: Any = np.inf
         if frames.reads_place(shape.sensors[index]):
             # The prediction may have gone as fast the other way.
             travel = 2 * work.numbers.max_speed * support.silence
-            reach = travel + 10 * jnp.sqrt(spread + total(diagonal(noise_of(shape, work, index))))
+            reach = travel + 10 * jnp.sqrt(spread + total(diagonal(noise)))
             reach = jnp.where(work.numbers.max_speed > 0, reach, np.inf)
             if shape.geodetic:
                 is_void = (y[:2] == 0).all() | (jnp.abs(stored.geo[:2]) < NULL_ISLAND).all()
                 reach = jnp.where(is_void, NULL_ISLAND_REACH, reach)
         reaches.append(reach)
         wholes.append(shape.places[index] & ~jnp.isnan(y[:2] if shape.geodetic else y).any())
-    reach = _of_sensor(work.sensor, reaches, np.inf)
-    return gate.Trial(support, reach, is_believed, _of_sensor(work.sensor, wholes, False))
+    kind = sensing.kind_of(shape, work.sensor)
+    reach = of_sensor(kind, reaches, np.inf)
+    return gate.Trial(support, reach, is_believed, of_sensor(kind, wholes, False))
+
+
+def transition_of(shape: Shape, work: Work) -> Transition:
+    transition = shape.motion.transition(work.numbers.motion, work.dt, work.u)
+    if not shape.calibration:
+        return transition
+    elapsed = work.dt if shape.layout.timed else jnp.ones_like(work.dt)
+    return calibration.extended_transition(transition, work.numbers.calibration, elapsed)
 
 
 def _predict(shape: Shape, work: Work) -> Work:
-    transition = shape.motion.transition(work.numbers.motion, work.dt, work.u)
-    method = method_of(shape, work.numbers)
+    method, transition = method_of(shape, work.numbers), transition_of(shape, work)
     state = lax.cond(work.moves, lambda s: method.predict(s, transition), lambda s: s, work.state)
     return work._replace(state=state)
 
@@ -169,27 +171,12 @@ def _localize(shape: Shape, work: Work, geo: Array) -> tuple[Work, Array]:
     if not shape.geodetic:
         return work, geo
     state, place = _recentre(shape, work, geo)
-    return readings_from(shape, work, place)._replace(state=state), jnp.concatenate(
-        [place, geo[2:]]
-    )
+    work = work._replace(state=state, sensed=sensing.seen_from(shape, work.sensed, place))
+    return work, jnp.concatenate([place, geo[2:]])
 
 
-def readings_from(shape: Shape, work: Work, place: Array) -> Work:
-    sensors = zip(shape.sensors, work.numbers.sensors, work.readings, strict=True)
-    numbers, readings = zip(*(frames.localized(*sensor, place) for sensor in sensors), strict=True)
-    return work._replace(numbers=work.numbers._replace(sensors=numbers), readings=readings)
-
-
-def noise_of(shape: Shape, work: Work, index: int) -> Array:
-    size = shape.noise_sizes[index]
-    given = work.noise[: size * size].reshape(size, size)
-    return jnp.where(work.noise[0] > 0, given, work.numbers.noises[index])
-
-
-def measurement_of(shape: Shape, work: Work, index: int) -> Measurement:
-    return shape.sensors[index].measurement(
-        work.numbers.sensors[index], work.readings[index], noise_of(shape, work, index)
-    )
+def measurement_of(shape: Shape, work: Work, kind: int) -> Measurement:
+    return sensing.measurement_of(shape, kind, work.sensed[kind], work.sensor)
 
 
 def _repaired(state: Gaussian) -> Gaussian:
@@ -209,11 +196,11 @@ def _repaired(state: Gaussian) -> Gaussian:
 def _update(shape: Shape, work: Work) -> Work:
     method = method_of(shape, work.numbers)
 
-    def read(index: int, state: Any) -> tuple[Any, Info, Array]:
-        reading, flags = measurement_of(shape, work, index), work.flags
-        before = frames.map_gaussians(_repaired, state)
+    def read(kind: int, state: Any) -> tuple[Any, Info, Array]:
+        reading, flags = measurement_of(shape, work, kind), work.flags
+        before = map_gaussians(_repaired, state)
         state, info = method.update(before, reading)
-        if work.trial is not None and shape.places[index]:
+        if work.trial is not None and shape.places[shape.kinds[kind][0]]:
             state, is_doubted = gate.review(
                 method, shape.layout, before, state, reading, info.nis, work.trial
             )
@@ -222,11 +209,11 @@ def _update(shape: Shape, work: Work) -> Work:
         innovation = jnp.where(reading.observed, info.innovation, jnp.nan)
         padding = (0, shape.reading_size - len(innovation))
         info = info._replace(innovation=jnp.pad(innovation, padding, constant_values=jnp.nan))
-        return frames.map_gaussians(_repaired, state), info, flags
+        return map_gaussians(_repaired, state), info, flags
 
     branches = [lambda state: (state, work.info, work.flags)]
-    branches += [partial(read, index) for index in range(len(shape.sensors))]
-    state, info, flags = lax.switch(work.sensor, branches, work.state)
+    branches += [partial(read, kind) for kind in range(len(shape.kinds))]
+    state, info, flags = lax.switch(sensing.kind_of(shape, work.sensor), branches, work.state)
     return work._replace(state=state, info=info, flags=flags)
 
 
@@ -238,23 +225,32 @@ def describe_place(shape: Shape, estimate: Gaussian, place: Array, geo: Array) -
     return StoredState(estimate, jnp.concatenate([place, speed_and_course(velocity), origin]))
 
 
-def pack(shape: Shape, work: Work, geo: Array) -> Array:
-    method, state, info = method_of(shape, work.numbers), work.state, work.info
-    if shape.layout.angles:
-        turns = frames.whole_turns(shape.layout, method.estimate(state).mean)
-        state = frames.map_gaussians(lambda g: Gaussian(g.mean - turns, g.cov), state)
+def _stored(shape: Shape, work: Work, geo: Array) -> StoredState:
+    method, state, layout = method_of(shape, work.numbers), work.state, shape.layout
     if shape.geodetic:
         state, place = _recentre(shape, work, geo)
-        stored = describe_place(shape, method.estimate(state), place, geo)._replace(private=state)
-    else:
-        stored = StoredState(method.estimate(state), geo, state)
+    mean, cov = method.estimate(state)
+    if frames.has_angles(layout):
+        unwrapped, mean = mean, frames.in_range(layout, work.numbers.motion, mean)
+        state = map_gaussians(lambda g: Gaussian(g.mean - (unwrapped - mean), g.cov), state)
+    if method.stillness:
+        is_still = method.stillness(state) > SURELY_STILL
+        mean, cov = frames.at_rest(layout, Gaussian(mean, cov), is_still)
+    floor = method.floor(state) if method.floor else jnp.zeros_like(cov)
+    estimate = Gaussian(mean, cov + floor)
+    if shape.geodetic:
+        estimate, geo, *_ = describe_place(shape, estimate, place, geo)
+    return StoredState(estimate, geo, state, floor=floor)
 
+
+def pack(shape: Shape, work: Work, geo: Array) -> Array:
+    method, info, stored = method_of(shape, work.numbers), work.info, _stored(shape, work, geo)
     components = total((~jnp.isnan(info.innovation)).astype(jnp.int32))
     if work.trial is not None:
         is_taken = work.trial.can_place & (work.flags & record.DOUBTED == 0)
         support = gate.supported(work.trial.support, info.nis / components, is_taken)
         stored = stored._replace(support=support)
-    scale = method.noise_scale(state) if method.noise_scale else jnp.ones(())
+    scale = method.noise_scale(stored.private) if method.noise_scale else jnp.ones(())
     packed, scores = shape.pack_state(stored, scale), jnp.stack([info.nis, info.log_likelihood])
 
     is_sound = (jnp.abs(packed) < LARGEST_STORED).all()

@@ -26,6 +26,10 @@ class Layout(NamedTuple):
     timed: bool = True
     angles: tuple[int, ...] = ()
     ends_in_turn_rate: bool = False
+    periodic: bool = False
+    """Whether the positions repeat after the motion's number `period`."""
+    calibration: int = 0
+    """How many states, at the end and counted in `size`, are sensors' errors."""
 
 
 class MotionModel(Protocol):
@@ -46,6 +50,10 @@ class LinearReading(NamedTuple):
 class Sensor(Protocol):
     @property
     def size(self) -> int: ...
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The components that wrap."""
 
     def measurement(self, numbers: Numbers, y: Array, noise: Array) -> Measurement: ...
 

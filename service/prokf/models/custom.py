@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from prokf.filters import Measurement, Motion, Transition, measurement, transition
-from prokf.filters.linearize import wrap_angle
+from prokf.filters.linearize import TURN, wrap_angle
 from prokf.models.base import Layout, LinearReading, Numbers
 from prokf.models.ode import integrate
 
@@ -52,6 +52,7 @@ class CustomSensor:
     size: int
     angles: tuple[int, ...]
     additive: bool
+    period: float = TURN
 
     def measurement(self, numbers: Numbers, y: Array, noise: Array) -> Measurement:
         nothing = jnp.zeros(0)
@@ -59,7 +60,9 @@ class CustomSensor:
         def h(x: Array, terms: Array = nothing) -> Array:
             return self.function(x, terms, nothing, jnp.zeros(()), numbers["params"])
 
-        return measurement(y, h, noise, additive=self.additive, angles=self.angles)
+        return measurement(
+            y, h, noise, additive=self.additive, angles=self.angles, period=self.period
+        )
 
     def first_reading(
         self, numbers: Numbers, y: np.ndarray, noise: np.ndarray

@@ -73,6 +73,16 @@ class Formulas:
         return jnp.stack([evaluate(tree) for tree in self.trees])
 
 
+def is_in_radians(tree: Tree, angle_states: Sequence[int]) -> bool:
+    """Whether a formula is plainly an angle in radians: an arc function's, a state's, or a sum."""
+    kind, *operands = tree
+    if kind in ("Add", "Sub", "USub", "UAdd"):
+        return any(is_in_radians(operand, angle_states) for operand in operands)
+    if kind == "input":
+        return operands[0] == "x" and operands[1] in angle_states
+    return kind in ("asin", "acos", "atan", "atan2")
+
+
 class Parser:
     """Parses the formulas of one model. Literals join the parameters in `values`."""
 

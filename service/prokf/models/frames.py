@@ -1,5 +1,6 @@
 """Changes of coordinates, applied to every Gaussian in a filter's state."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ from jax import Array
 
 from prokf.filters import Gaussian
 from prokf.filters.base import map_gaussians
-from prokf.filters.linalg import matvec, sandwich, symmetrize
-from prokf.filters.linearize import wrap_angle
+from prokf.filters.linalg import diagonal, matvec, sandwich, symmetrize
+from prokf.filters.linearize import TURN, wrap_angle
 from prokf.models.base import Layout, Numbers, Sensor
 from prokf.models.geodesy import Chart
 from prokf.models.sensors import Direct, Polar
@@ -51,7 +52,7 @@ def localized(sensor: Sensor, numbers: Numbers, y: Array, place: Array) -> tuple
         site = Chart(numbers["at"][:2])
         rotation = site.rotation_to(chart)
         at = jnp.concatenate([chart.offset_of(site), numbers["at"][2:]])
-        return {"at": at, "facing": jnp.arctan2(rotation[1, 0], rotation[0, 0])}, y
+        return {**numbers, "at": at, "facing": jnp.arctan2(rotation[1, 0], rotation[0, 0])}, y
     if reads_place(sensor):
         missing = jnp.isnan(y[:2])
         offset = chart.offset_of(Chart(jnp.where(missing, place, y[:2])))
@@ -64,7 +65,34 @@ def reads_place(sensor: Sensor) -> bool:
     return isinstance(sensor, Direct) and sensor.block == 0
 
 
-def whole_turns(layout: Layout, vector: Array) -> Array:
-    """What to subtract from a state vector to bring its angles into [−π, π]."""
-    is_angle = np.isin(np.arange(layout.size), layout.angles)
-    return jnp.where(is_angle, vector - wrap_angle(vector), 0)
+def rates(layout: Layout) -> np.ndarray:
+    """Which states of a built-in motion are 0 at rest."""
+    index = np.arange(layout.size)
+    return (layout.axes <= index) & (index < layout.size - layout.calibration)
+
+
+def at_rest(layout: Layout, state: Gaussian, is_still: Array) -> Gaussian:
+    """With no speed, if it `is_still` and that is within 3σ. The covariance is about that mean."""
+    is_rate = rates(layout)
+    could_be = (~is_rate | (state.mean**2 <= 9 * diagonal(state.cov))).all()
+    shift = jnp.where(is_rate & could_be & is_still, state.mean, 0)
+    return Gaussian(state.mean - shift, state.cov + shift[:, None] * shift)
+
+
+def has_angles(layout: Layout) -> bool:
+    return bool(layout.angles) or layout.periodic
+
+
+def whole_turns(layout: Layout, numbers: Numbers, vector: Array) -> Array:
+    """What to subtract from a difference of states to bring its angles within half a turn of 0."""
+    indices = range(layout.axes) if layout.periodic else layout.angles
+    turns = vector - wrap_angle(vector, numbers.get("period", TURN))
+    return jnp.where(np.isin(np.arange(layout.size), indices), turns, 0)
+
+
+def in_range(layout: Layout, numbers: Numbers, mean: Any, xp: ModuleType = jnp) -> Any:
+    """A state with its angles as they are reported: in [0, period), or else in [−π, π]."""
+    if not layout.periodic:
+        return mean - whole_turns(layout, numbers, mean) if layout.angles else mean
+    rest = mean % numbers["period"]  # just below 0, this rounds to the period itself
+    return xp.where(np.arange(len(mean)) < layout.axes, rest * (rest < numbers["period"]), mean)

@@ -29,10 +29,11 @@ class Kinematic:
 
     axes: int
     blocks: int
+    periodic: bool = False
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.axes * self.blocks, self.axes, self.blocks)
+        return Layout(self.axes * self.blocks, self.axes, self.blocks, periodic=self.periodic)
 
     def transition(self, numbers: Numbers, dt: Array, u: Array) -> Transition:
         size = self.axes * self.blocks

@@ -12,7 +12,8 @@ WIDE_TURN_RATE = 0.1
 def wide_variances(layout: Layout, scale: float = 1.0) -> np.ndarray:
     vectors = np.repeat(WIDE[: layout.blocks], layout.axes) * scale
     rest = WIDE_TURN_RATE if layout.ends_in_turn_rate else WIDE[0] * scale
-    return np.r_[vectors, np.full(layout.size - len(vectors), rest)]
+    others = layout.size - layout.calibration - len(vectors)
+    return np.r_[vectors, np.full(others, rest), np.zeros(layout.calibration)]
 
 
 def first_estimate(layout: Layout, reading: LinearReading) -> tuple[np.ndarray, np.ndarray]:

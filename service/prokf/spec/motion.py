@@ -85,12 +85,20 @@ class KinematicMotion(Strict):
     axes: Annotated[int, Field(ge=1, le=LARGEST_STATE // 3)] | None = None
     noise: Covariance
     max_speed: MaxSpeed = None
+    period: Annotated[float, Field(gt=0)] | None = Field(
+        None, description="For random_walk: the state is an angle, reported in [0, period)."
+    )
 
     def build(self, geodetic: bool) -> BuiltMotion:
         blocks = BLOCKS[self.type]
         axes = self.axes = self.axes or (2 if geodetic or blocks > 1 else 1)
         numbers = {"noise": covariance(self.noise, axes, "noise")}
-        return BuiltMotion(motion.Kinematic(axes, blocks), numbers, _vector_names(axes, blocks))
+        if self.period:
+            if geodetic or blocks > 1:
+                raise Invalid("period: expected it only on random_walk in the local frame")
+            numbers["period"] = np.array(self.period)
+        model = motion.Kinematic(axes, blocks, periodic=bool(self.period))
+        return BuiltMotion(model, numbers, _vector_names(axes, blocks))
 
 
 class TurnMotion(Strict):

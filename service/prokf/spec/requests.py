@@ -1,6 +1,6 @@
 """The bodies of requests that change a session. They are dicts, since dicts are quick to check."""
 
-from typing import Annotated, Any, NotRequired, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, NotRequired, get_args, get_origin, get_type_hints
 
 from pydantic import FailFast, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict
@@ -92,6 +92,12 @@ class FitRequest(TypedDict):
     spec: dict[str, Any]
     observations: Annotated[list[RecordedObservation], Field(fail_fast=True)]
     robust: NotRequired[Annotated[bool, Field(description="false fits a plain Gaussian model.")]]
+    std: NotRequired[
+        Annotated[
+            Literal["stated", "guess"],
+            Field(description="A stated std, the default, never just shrinks to the scatter."),
+        ]
+    ]
 
 
 UPDATE = TypeAdapter(Update)

@@ -6,11 +6,12 @@ import numpy as np
 from pydantic import Field
 
 from prokf.errors import Invalid
+from prokf.filters.linearize import TURN
 from prokf.limits import LARGEST_STATE
-from prokf.models import plugins, sensors
+from prokf.models import calibration, frames, plugins, sensors
 from prokf.models.base import Numbers, Sensor
 from prokf.models.custom import CustomSensor
-from prokf.models.formula import Formulas
+from prokf.models.formula import Formulas, is_in_radians
 from prokf.spec.base import (
     Covariance,
     Matrix,
@@ -36,6 +37,13 @@ class BuiltSensor(NamedTuple):
     noise: np.ndarray
 
 
+class Drift(Strict):
+    std: NumberOrList = Field(description="In the units of the sensor's own std.")
+    time: Annotated[float, Field(gt=1e-50)] = Field(
+        description="Seconds, or steps of a stepped motion, in which it falls to 1/e of itself."
+    )
+
+
 class Noisy(Strict):
     std: NumberOrList | None = None
     R: Covariance | None = None
@@ -44,6 +52,36 @@ class Noisy(Strict):
     ignore: Annotated[list[NumberOrList], Field(max_length=MOST_IGNORED)] | None = Field(
         None, description="Readings that mean no reading, such as [[0, 0]]."
     )
+    drift: Drift | None = Field(None, description="A slowly wandering error, to be estimated.")
+    calibrate: Annotated[list[Literal["scale", "offset"]], Field(max_length=2)] | None = Field(
+        None, description="Constant errors, to be estimated."
+    )
+    degrees: bool | None = Field(None, description="Its angles, and their std, are in degrees.")
+
+    @property
+    def period(self) -> float:
+        return 360.0 if self.degrees else TURN
+
+    def errors(self, sensor: BuiltSensor, geodetic: bool) -> list[calibration.Term]:
+        """Those to be estimated as states."""
+        model, terms = sensor.model, []
+        every = range(model.size)
+        if self.drift:
+            std = vector(self.drift.std, model.size, "drift.std")
+            if std.min() < 0 or not std.any():
+                raise Invalid(f"drift.std: got {self.drift.std}, expected a positive number")
+            terms.append(calibration.Term("drift", every, std, self.drift.time))
+        if "scale" in (self.calibrate or ()):
+            lengths = [component for component in every if component not in model.angles]
+            if not lengths or (geodetic and frames.reads_place(model)):
+                raise Invalid("calibrate: got 'scale', but an angle or a latitude has none")
+            std = np.full(len(lengths), calibration.SCALE_STD)
+            terms.append(calibration.Term("scale", lengths, std))
+        if "offset" in (self.calibrate or ()):
+            std = np.sqrt(sensor.noise.diagonal())
+            std = std if self.std or self.R else np.full(model.size, std.max())
+            terms.append(calibration.Term("offset", every, calibration.OFFSET_STDS * std))
+        return terms
 
     def limits(self, size: int) -> Numbers:
         """What `models.screening` takes."""
@@ -61,7 +99,12 @@ class Noisy(Strict):
         return limits
 
     def finish(self, model: Sensor, numbers: Numbers) -> BuiltSensor:
-        return BuiltSensor(model, numbers, sensor_noise(self.std, self.R, model.size))
+        return self.with_noise(model, numbers, sensor_noise(self.std, self.R, model.size))
+
+    def with_noise(self, model: Sensor, numbers: Numbers, noise: np.ndarray) -> BuiltSensor:
+        if self.degrees and not model.angles:
+            raise Invalid("degrees: this sensor reads no angle (see angles, and motion.period)")
+        return BuiltSensor(model, numbers, noise)
 
 
 class DirectSensor(Noisy):
@@ -71,12 +114,41 @@ class DirectSensor(Noisy):
         layout, block = motion.model.layout, int(self.type == "velocity")
         if block >= layout.blocks:
             raise Invalid("type: got 'velocity', expected one that fits a state with no velocity")
-        return self.finish(sensors.Direct(layout, block), {})
+        numbers = {"period": motion.numbers["period"]} if layout.periodic else {}
+        if self.degrees and numbers.get("period", 360) != 360:
+            raise Invalid(
+                "degrees: this sensor reads the state itself, so motion.period must be 360"
+            )
+        return self.finish(sensors.Direct(layout, block), numbers)
+
+
+class SpeedCourseSensor(Noisy):
+    type: Literal["speed_course"]
+
+    def build(self, motion: BuiltMotion, geodetic: bool) -> BuiltSensor:
+        layout = motion.model.layout
+        if not 2 <= layout.axes <= 3 or layout.blocks < 2:
+            raise Invalid("type: got 'speed_course', which needs 2 or 3 axes with velocities")
+        if self.degrees is False:
+            raise Invalid("degrees: got false, but a course is always in degrees")
+        return self.finish(sensors.SpeedCourse(layout), {})
+
+
+def checked_site(at: list[float], axes: int, geodetic: bool) -> np.ndarray:
+    """As three numbers."""
+    if len(at) != axes and (axes, len(at)) != (2, 3):
+        wanted = "2, or 3 with the site's height" if axes == 2 else axes
+        raise Invalid(f"at: got {len(at)} components, expected {wanted}")
+    if geodetic:
+        check_place(at, "at")
+    return np.pad(np.array(at, float), (0, 3 - len(at)))
 
 
 class PolarSensor(Noisy):
     type: Literal["range", "range_bearing", "radar"]
-    at: Vector | None = None
+    at: Vector | None = Field(
+        None, description="The site, unless a reading gives its own. On 2 axes a height may follow."
+    )
 
     def build(self, motion: BuiltMotion, geodetic: bool) -> BuiltSensor:
         layout, size = motion.model.layout, POLAR_SIZES[self.type]
@@ -86,12 +158,10 @@ class PolarSensor(Noisy):
                 f"type: got {self.type!r}, which needs {needs}, but the motion has "
                 f"{layout.axes} axes and {layout.size} states (see motion.axes)"
             )
+        site = checked_site(self.at or [0.0] * layout.axes, layout.axes, geodetic)
         if geodetic and self.at is None:
-            raise Invalid("at: this key is required under wgs84, as [lat, lon]")
-        site = vector(self.at or 0.0, layout.axes, "at")
-        if geodetic:
-            check_place(site, "at")
-        return self.finish(sensors.Polar(layout, size), {"at": site, "facing": 0.0})
+            site *= np.nan  # there is no origin to fall back on
+        return self.finish(sensors.Polar(layout, size, self.period), {"at": site, "facing": 0.0})
 
 
 class LinearSensor(Noisy):
@@ -122,14 +192,23 @@ class ExpressionSensor(Noisy):
             "noise": ("noise", list(self.noise)),
         }
         parser = make_parser(fields, self.params)
-        trees = tuple(parser.parse(text, f"outputs[{k}]") for k, text in enumerate(self.outputs))
+        trees = [parser.parse(text, f"outputs[{k}]") for k, text in enumerate(self.outputs)]
         if geodetic and parser.used & set(states[:2]):
             raise Invalid(f"outputs: expected neither x nor y {NO_FIXED_ORIGIN}")
         bare = np.full((size, len(states)), np.nan)
-        for row, tree in zip(bare, trees, strict=True):
+        for k, tree in enumerate(trees):
+            factor = 1.0
+            if (
+                self.degrees
+                and k in self.angles
+                and is_in_radians(tree, motion.model.layout.angles)
+            ):
+                factor = 360 / TURN
+                trees[k] = "Mult", tree, parser.parse(repr(factor), "degrees")
             if tree[:2] == ("input", "x") and not self.noise:
-                row[:] = np.arange(len(states)) == tree[2]
-        model = CustomSensor(Formulas(trees), size, tuple(self.angles), additive=not self.noise)
+                bare[k] = factor * (np.arange(len(states)) == tree[2])
+        angles = tuple(self.angles)
+        model = CustomSensor(Formulas(tuple(trees)), size, angles, not self.noise, self.period)
         numbers = {"params": np.array(parser.values), "bare": bare}
         if not self.noise:
             return self.finish(model, numbers)
@@ -137,7 +216,7 @@ class ExpressionSensor(Noisy):
             raise Invalid("noise: expected either noise terms or std or R, not both")
         if len(parser.used & self.noise.keys()) < size or min(self.noise.values()) <= 0:
             raise Invalid(f"noise: expected the outputs to use {size} or more positive terms")
-        return BuiltSensor(model, numbers, np.diag(list(self.noise.values())))
+        return self.with_noise(model, numbers, np.diag(list(self.noise.values())))
 
 
 class PluginSensor(Noisy):
@@ -153,10 +232,11 @@ class PluginSensor(Noisy):
             "params": plugin_params(plugin.params, self.params),
             "bare": np.full((plugin.size, 1), np.nan),
         }
-        return self.finish(CustomSensor(plugin, plugin.size, (*plugin.angles,), True), numbers)
+        model = CustomSensor(plugin, plugin.size, (*plugin.angles,), True, self.period)
+        return self.finish(model, numbers)
 
 
 SensorSpec = Annotated[
-    DirectSensor | PolarSensor | LinearSensor | ExpressionSensor | PluginSensor,
+    DirectSensor | SpeedCourseSensor | PolarSensor | LinearSensor | ExpressionSensor | PluginSensor,
     Field(discriminator="type"),
 ]

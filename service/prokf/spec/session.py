@@ -23,6 +23,9 @@ class MethodSpec(Strict):
     __pydantic_extra__: dict[str, Annotated[float, Field(gt=0)]]
 
     type: str
+    floor: bool | None = Field(
+        None, description="For auto: false reports scatter alone, with no allowance for drift."
+    )
 
 
 class Initial(Strict):
@@ -46,6 +49,9 @@ class Spec(Strict):
         description="Keep a rival track while readings and estimate disagree. "
         "By default on for pro and auto where there is no initial.",
     )
+    linearization: Literal["jacobian", "unscented"] | None = Field(
+        None, description="How a nonlinear model is linearised. By default, by its Jacobian."
+    )
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         None, description="Of a numeric t that is sent. Replies and dt stay in seconds."
     )
@@ -54,14 +60,24 @@ class Spec(Strict):
         None, description="Seconds without a change after which the session expires."
     )
 
+    @property
+    def floor(self) -> bool | None:
+        return None if isinstance(self.method, str) else self.method.floor
+
     def resolve_method(self) -> tuple[str, dict[str, Any]]:
         """The method's own name, and all of its parameters."""
-        given = {"type": self.method} if isinstance(self.method, str) else self.method.model_dump()
+        given = (
+            {"type": self.method}
+            if isinstance(self.method, str)
+            else self.method.model_dump(exclude={"floor"})
+        )
         name = given.pop("type")
         name = ALIASES.get(name, name)
         if name not in METHODS:
             known = ", ".join([*METHODS, *ALIASES])
             raise Invalid(f"method: got {name[:64]!r}, expected one of {known}")
+        if self.floor is not None and name != "auto":
+            raise Invalid(f"method.floor: unknown key; only auto has a floor, not {name}")
         defaults = METHODS[name].defaults
         if unknown := given.keys() - defaults.keys():
             takes = ", ".join(defaults) or "no parameters"

@@ -72,7 +72,7 @@ def _smoothed(
                 steps = backwards[done : done + model.rows_per_call][::-1]
                 before = [tuning.carried(filtered[steps[0] - 1], revision)]
                 chain = before + [filtered[k] for k in steps]
-                reported = smoothing.smooth(
+                revised = smoothing.smooth(
                     model,
                     kernels.smoother(model.shape),
                     filtered=np.array([point.state for point in chain]),
@@ -81,8 +81,9 @@ def _smoothed(
                     flags=flags[steps],
                     last=smoothed[steps[-1]],
                 )
-                for step, numbers in zip(steps, reported, strict=True):
-                    smoothed[step - 1][: len(numbers)] = numbers
+                for step, numbers in zip(steps, revised, strict=True):
+                    own = tuning.model_at(points[step - 1].revision)
+                    smoothing.revise(own, smoothed[step - 1], numbers)
     return [
         point if point.flags & UNSTARTED else replace(point, state=state)
         for point, state in zip(points, smoothed, strict=True)

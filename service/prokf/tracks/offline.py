@@ -150,7 +150,7 @@ def _smooth_in_place(
     memories: dict[int, Memory],
     chunk: int,
 ) -> None:
-    model, size = readings.model, readings.model.shape.reported_size
+    model = readings.model
     for stretch in smoothing.stretches(states, flags, memories, lambda _: model):
         # Chunks share a row, whose filtered state is needed once more after it is smoothed.
         shared = states[stretch[-1]].copy()
@@ -159,6 +159,7 @@ def _smooth_in_place(
             filtered = np.vstack([states[first:last], shared])
             shared, steps = filtered[0], slice(first + 1, last + 1)
             times, rows = readings.times[first : last + 1], readings.rows(steps)
-            states[first:last, :size] = smoothing.smooth(
+            done = smoothing.smooth(
                 model, kernel, filtered, times, rows, flags[steps], states[last]
             )
+            smoothing.revise(model, states[first:last], done)

@@ -97,6 +97,8 @@ def prepare_all(
                     or (slot.reads_place and not (-90 <= y[0] <= 90 and -180 <= y[1] <= 360))
                 ):
                     y = _checked_reading(model, name, y, largest)
+                if slot and slot.needs_site and fields.get("at", nothing)[len(operations)] is None:
+                    raise Invalid(f"at: this key is required, as sensor {name!r} has no site")
                 operation = Operation(kind, t, "", name, y)
         except Refusal as refusal:
             refusals[len(operations)], operation = refusal, Operation(kind, present)

@@ -66,7 +66,7 @@ def smooth(
     flags: np.ndarray,
     last: np.ndarray,
 ) -> np.ndarray:
-    """The reported part of all `filtered` states but the last, which is `last` once smoothed.
+    """All `filtered` states but the last, which is `last` once smoothed, for `revise`.
 
     `steps` are the rows that led from each to the next, and `flags` those rows' flags.
     """
@@ -77,8 +77,16 @@ def smooth(
     step = forwards["step"]
     step["state"][:, :size], step["since"] = filtered[:-1, :size], times[:-1]
     step["sensor"][flags & UNREAD > 0] = 0
-    rows["chained"], rows["next_smoothed"][0] = 1, last[: shape.reported_size]
-    smoothed = kernel(rows)["smoothed"][::-1]
-    if not np.isfinite(smoothed).all():
+    rows["chained"], rows["next_smoothed"][0] = 1, (last[: shape.reported_size], last[shape.floor])
+    smoothed = kernel(rows)[::-1]
+    if not np.isfinite(smoothed["reported"]).all():
         raise Invalid("smooth: smoothing this track gave a number that is not finite")
     return smoothed
+
+
+def revise(model: Model, states: np.ndarray, smoothed: np.ndarray) -> None:
+    """Writes what `smooth` gave into states of `model`, which may be an earlier revision."""
+    shape = model.shape
+    states[..., : shape.reported_size] = smoothed["reported"]
+    fits = smoothed["floor"].shape == states[..., shape.floor].shape
+    states[..., shape.floor] = smoothed["floor"] if fits else 0

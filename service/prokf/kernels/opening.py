@@ -1,0 +1,142 @@
+"""What the first readings of a track say, before there is an estimate to linearise at."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prokf.kernels.rows import square
+from prokf.models import calibration, frames, multilateration
+from prokf.models.base import Layout, LinearReading, Numbers
+from prokf.models.geodesy import Chart
+from prokf.models.sensors import Polar
+from prokf.models.start import WIDE, first_estimate, wide_variances
+from prokf.record import Reading
+from prokf.spec.motion import BuiltMotion
+from prokf.spec.sensors import BuiltSensor
+
+PRIOR_WIDTH = 25.0
+"""Times the variance that the readings gave, so that replaying them counts them about once."""
+TRUSTED_SHARE = 0.25
+"""Of a range: how far across it a prior may spread before the range's curve matters."""
+WANDERING_TIME = 100.0
+"""Seconds of process noise that make a likely speed."""
+
+
+class Opening(NamedTuple):
+    mean: np.ndarray
+    cov: np.ndarray
+    near: Any
+    """Under wgs84, the place in whose chart `mean` is."""
+    is_prior: bool = False
+    """Whether it is what to run the readings from, and not yet their result."""
+
+
+class Opener(NamedTuple):
+    motion: BuiltMotion
+    sensors: Sequence[BuiltSensor]
+    errors: Numbers
+    """The prior of the sensors' errors that are states."""
+    geodetic: bool
+
+    @property
+    def layout(self) -> Layout:
+        return self.motion.model.layout
+
+    def open(self, readings: Sequence[Reading]) -> Opening | None:
+        ranges = [reading for reading in readings if self._is_range(reading)]
+        opening = self._from_one(readings[-1])
+        if opening is None and self._is_range(readings[-1]):
+            opening = self._from_ranges(ranges)
+        if opening is None:
+            return None
+        if len(readings) > 1 and self.layout.timed:
+            return self._as_prior(opening, readings[-1].t - readings[0].t, ranges)
+        effects = self._effects(readings[-1]) if len(self.errors["mean"]) else None
+        mean, cov = calibration.extended_start(opening.mean, opening.cov, self.errors, effects)
+        return opening._replace(mean=mean, cov=cov)
+
+    def trial(self, index: int) -> LinearReading | None:
+        """What some whole reading of a sensor says."""
+        sensor = self.sensors[index]
+        reading = Reading(index, 0.0, np.ones(sensor.model.size), sensor.noise.ravel(), np.zeros(3))
+        found = self._linear(reading)
+        return found[0] if found else None
+
+    def can_open(self) -> bool:
+        if any(self.trial(index) for index in range(len(self.sensors))):
+            return True
+        # With time, one sensor can gather ranges from the sites that its readings bring.
+        sited = sum(isinstance(sensor.model, Polar) for sensor in self.sensors)
+        return sited > (0 if self.layout.timed else self.layout.axes)
+
+    def _is_range(self, reading: Reading) -> bool:
+        is_sited = isinstance(self.sensors[reading.sensor].model, Polar)
+        return is_sited and bool(np.isfinite([reading.y[0], *self._site(reading)]).all())
+
+    def _site(self, reading: Reading) -> np.ndarray:
+        own = self.sensors[reading.sensor].numbers["at"]
+        return own if np.isnan(reading.at[0]) else reading.at
+
+    def _linear(self, reading: Reading, nudge: Any = 0.0) -> tuple[LinearReading, Any] | None:
+        """What one reading says, and under wgs84 the place of its chart."""
+        sensor, numbers, _ = self.sensors[reading.sensor]
+        y, near = reading.y, None
+        if isinstance(sensor, Polar):
+            site = self._site(reading)
+            near, numbers = site[:2], {"at": site * [0, 0, 1] if self.geodetic else site}
+        elif self.geodetic:
+            if not frames.reads_place(sensor) or np.isnan(y[:2]).any():
+                return None
+            near, y = y[:2], np.r_[0, 0, y[2:]]
+        linear = sensor.first_reading(numbers, y + nudge, square(reading.noise))
+        return None if linear is None else (linear, near)
+
+    def _from_one(self, reading: Reading, nudge: Any = 0.0) -> Opening | None:
+        found = self._linear(reading, nudge)
+        return Opening(*first_estimate(self.layout, found[0]), found[1]) if found else None
+
+    def _effects(self, reading: Reading) -> np.ndarray | None:
+        """How far each of the sensors' errors moves the mean that a reading gives."""
+        numbers, size = self.sensors[reading.sensor].numbers, len(reading.y)
+        steps = 1e-3 * np.sqrt(np.resize(square(reading.noise).diagonal(), size))
+        openings = [self._from_one(reading, nudge) for nudge in (0.0, *np.diag(steps))]
+        means = np.array([opening.mean for opening in openings if opening])
+        if len(means) <= size:
+            return None
+        slopes = (means[1:] - means[0]).T / steps
+        scaled = np.nan_to_num(reading.y)[:, None] * numbers.get("scales", 0)
+        return slopes @ (numbers["adds"] + scaled)
+
+    def _from_ranges(self, ranges: Sequence[Reading]) -> Opening | None:
+        """From the latest range to each site, since the thing may have moved meanwhile."""
+        latest = {tuple(self._site(reading)): reading for reading in ranges}
+        sites, axes, near = np.array(list(latest)), self.layout.axes, None
+        if self.geodetic:
+            near = sites[0, :2].copy()
+            sites[:, :2] = [Chart(near, np).offset_of(Chart(site[:2], np)) for site in sites]
+        distances, variances = np.array([(r.y[0], r.noise[0]) for r in latest.values()]).T
+        if not (found := multilateration.locate(sites, distances, np.sqrt(variances), axes)):
+            return None
+        mean, cov = np.zeros(self.layout.size), np.diag(self._likely_variances(variances.max()))
+        mean[:axes], cov[:axes, :axes] = found
+        return Opening(mean, cov, near)
+
+    def _likely_variances(self, variance: float) -> np.ndarray:
+        """A range is curved, so a velocity that could be anything would lead it astray."""
+        wide, axes = wide_variances(self.layout, max(1.0, variance)), self.layout.axes
+        if self.layout.blocks == 2 and "Q" not in self.motion.numbers:
+            likely = WANDERING_TIME * (self.motion.numbers["noise"].diagonal() + variance)
+            wide[axes : 2 * axes] = np.minimum(wide[axes : 2 * axes], likely)
+        return wide
+
+    def _as_prior(self, opening: Opening, span: float, ranges: Sequence[Reading]) -> Opening:
+        """For the time of the first reading, `span` earlier."""
+        axes, cov = self.layout.axes, opening.cov.copy()
+        travel = span**2 * (cov[axes, axes] if self.layout.blocks > 1 else WIDE[1])
+        if ranges:
+            travel = min(travel, (TRUSTED_SHARE * np.mean([r.y[0] for r in ranges])) ** 2)
+        cov[:axes, :axes] = PRIOR_WIDTH * cov[:axes, :axes] + travel * np.eye(axes)
+        return Opening(
+            *calibration.extended_start(opening.mean, cov, self.errors), opening.near, True
+        )
