@@ -30,7 +30,7 @@ DISPLACED_LIFE = 100
 # Under wgs84 the units are known: m/s and m/s².
 FASTEST = 350.0
 ORDINARY_SPEED = 100.0
-GENTLE = 1.0
+GENTLE, HARD = 1.0, 6.0
 
 
 class Jump(NamedTuple):
@@ -87,7 +87,7 @@ def _contest(
         return _take_over(model, output, rival, sensor), True
 
     jump = _jump(model, track, fresh, support.silence)
-    if not is_scatter and _is_manoeuvre(model, jump):
+    if _is_manoeuvre(model, jump):
         believed = row.copy()
         believed["is_believed"] = 1
         displaced = _displaced(model, output, sensor, life=AGREEING)
@@ -162,7 +162,9 @@ def _jump(model: Model, track: np.ndarray, fresh: np.ndarray, silence: float) ->
 def _is_manoeuvre(model: Model, jump: Jump) -> bool:
     """Between sparse reports a vehicle can leave any prediction far behind."""
     fastest = model.max_speed or max(ORDINARY_SPEED, 1.5 * jump.own_speed)
-    return model.shape.geodetic and jump.speed <= fastest and jump.acceleration <= GENTLE
+    is_turn = jump.speed <= 1.5 * jump.own_speed + 2
+    hardest = HARD if is_turn else GENTLE
+    return model.shape.geodetic and jump.speed <= fastest and jump.acceleration <= hardest
 
 
 def _count_from_the_same_origin(model: Model, track: np.ndarray, fresh: np.ndarray) -> None:
