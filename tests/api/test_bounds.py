@@ -37,9 +37,10 @@ def bounded(service):
 
 def test_work_past_its_deadline_is_refused_whole(bounded, name):
     bounded.put(f"/sessions/{name}", json=PENDULUM)
-    assert_refused(bounded.get(f"/sessions/{name}/forecast?dt={FAR}"), 413, "limit of 1 s")
+    assert_refused(bounded.get(f"/sessions/{name}/forecast?cov=false&dt={FAR}"), 413, "limit of 1 s")
     sent = [{"t": 60 * k, "y": [None]} for k in range(1000)]
-    assert_refused(bounded.post(f"/sessions/{name}/observations", json=sent), 413, "limit of 1 s")
+    refused = bounded.post(f"/sessions/{name}/observations?cov=false", json=sent)
+    assert_refused(refused, 413, "limit of 1 s")
     assert bounded.get(f"/sessions/{name}").json()["estimate"]["seq"] == 0
 
 

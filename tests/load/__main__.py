@@ -5,10 +5,9 @@ import tempfile
 from pathlib import Path
 
 from prokf.kernels import runtime
-from tests.load import bulk, files, kernels, memory, service
+from tests.load import bridge, bulk, files, fleet, kernels, memory, service
 
-# Files come first: a child's peak memory counts what its parent held when it started.
-SECTIONS = ("files", "kernels", "service", "bulk", "memory")
+SECTIONS = ("files", "kernels", "service", "bulk", "bridge", "fleet", "memory")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
@@ -23,6 +22,8 @@ with tempfile.TemporaryDirectory(dir="/tmp") as name:
         "kernels": lambda: kernels.run(arguments.brief),
         "service": lambda: service.run(Path(name), arguments.brief, arguments.write),
         "bulk": lambda: bulk.run(Path(name), arguments.brief),
+        "bridge": lambda: bridge.run(Path(name), arguments.brief),
+        "fleet": lambda: fleet.run(Path(name), arguments.brief),
         "memory": lambda: memory.run(Path(name), arguments.brief),
     }
     for section in arguments.only:

@@ -27,7 +27,7 @@ def levels(spec, values):
     st.lists(
         st.tuples(st.sampled_from([21, 21, 180, 500]), st.integers(1, 5)), min_size=1, max_size=9
     ),
-    st.randoms(),
+    st.randoms(use_true_random=True),
 )
 def test_order_and_grouping_change_nothing(stays, random):
     values = [value + random.gauss(0, 0.2) for value, count in stays for _ in range(count)]
