@@ -125,3 +125,19 @@ def test_replay_gives_the_server_what_filter_computes(prokf, server, client, nam
     assert [e.geo.lat for e in sessions.values()] == pytest.approx(
         [float(row["lat"]) for row in last], abs=1e-9
     )
+
+
+def test_a_files_accuracy_keeps_the_std_honest(prokf, tmp_path):
+    """The fixes scatter by centimetres, and say that they are good to metres."""
+    rng = np.random.default_rng(0)
+    fixes = 50 + 1e-6 * rng.normal(size=(200, 2)).cumsum(0).cumsum(0)
+    fixes += 3e-7 * rng.normal(size=(200, 2))
+    lines = (f"{a},{b},{4 if k < 100 else 12}\n" for k, (a, b) in enumerate(fixes))
+    (tmp_path / "walk.csv").write_text("lat,lon,accuracy\n" + "".join(lines))
+    stds = [float(row["east_std"]) for row in rows_of(prokf("filter", "walk.csv"))]
+    assert (stds[90], stds[190]) == pytest.approx((4, 12), rel=0.2)
+    assert "scatter only" not in prokf.err
+    ignoring = rows_of(prokf("filter", "walk.csv", "--accuracy", "none"))
+    assert float(ignoring[90]["east_std"]) < 0.2
+    spec = json.loads(prokf("fit", "walk.csv", "--std", 5, "--method", "auto"))
+    assert spec["sensors"]["file"]["std"] == 5

@@ -29,6 +29,7 @@ STREAMS = {
     "nmea": (SAMPLES / "receiver.nmea").read_text(),
     "bare numbers": "1.5\n2.5\n2\n",
     "past midnight": "time,v\n23:59:58,1\n23:59:59,2\n00:00:01,3\n",
+    "month first": "time,v\n01/31/2024 23:00,1\n02/01/2024 01:00,2\n",
     "json lines": "".join(f'{{"ts": {1715679000000 + k}, "v": {k}}}\n' for k in range(4)),
     "gpsd": "".join(
         json.dumps(report) + "\n"
@@ -43,9 +44,9 @@ STREAMS = {
 }
 
 
-def line_by_line(text, notes):
+def line_by_line(text, notes, **options):
     lines = [[(k, line.encode())] for k, line in enumerate(text.splitlines(), 1)]
-    return list(pipe.recordings([*lines, []], Options(spec=SPEC), notes.append))
+    return list(pipe.recordings([*lines, []], Options(**options), notes.append))
 
 
 @pytest.mark.parametrize("name", STREAMS)
@@ -63,6 +64,14 @@ def test_lines_read_as_the_whole_does(name):
 def test_nameless_columns_wait_to_show_which_is_the_time(count):
     parts = line_by_line("".join(f"{10 * k},1.5\n" for k in range(count)), [])
     assert np.concatenate([part.times for part in parts]).tolist() == [10 * k for k in range(count)]
+
+
+def test_a_stream_waits_for_what_its_spec_needs():
+    text = '{"t": 1, "battery": 80}\n{"t": 2, "lat": 47.1, "lon": 8.2}\n'
+    (part,) = line_by_line(text, [], spec=SPEC)
+    assert part.values[1].tolist() == [47.1, 8.2]
+    with pytest.raises(Invalid, match="--date-order"):
+        line_by_line("time,v\n01/02/2024 10:00,1\n", [])
 
 
 def test_a_bad_line_does_not_end_a_stream():

@@ -53,6 +53,8 @@ class Dates(NamedTuple):
     doubt: str = ""
     """Why the calendar date is not known, though the intervals are."""
     failure: str = ""
+    order: str | None = None
+    """That of day, month and year, if the dates showed it."""
 
 
 def is_clock(cell: str) -> bool:
@@ -118,14 +120,14 @@ def parse_dates(cells: pa.Array, sample: Sequence[str], name: str, order: str | 
     for index, (day, rest) in enumerate(pairs):
         try:
             if not is_missing(day) or (rest and not has_dates):
-                midnights[index] = _midnight(day, rest, order, zone if has_dates else 0)
+                midnights[index] = _midnight(day, rest, order or "dmy", zone if has_dates else 0)
             elif rest:
                 raise ValueError("the column's other cells have a date")
         except (ValueError, OverflowError) as error:
             midnights[index], failure = np.inf, failure or str(error)
     seconds = midnights[codes] + (np.nan_to_num(clock, posinf=np.inf) if has_dates else clock)
     seconds[np.isinf(midnights[codes])] = np.inf
-    return Dates(seconds, has_dates, doubt, failure or "no such time of day")
+    return Dates(seconds, has_dates, doubt, failure or "no such time of day", order)
 
 
 def seconds_of(moments: pa.Array) -> np.ndarray:
@@ -169,8 +171,8 @@ def _in_order(found: re.Match[str], order: str) -> date:
     return date(year, int(parts["m"]), int(parts["d"]))
 
 
-def choose_order(days: Sequence[str], name: str) -> tuple[str, str]:
-    """The order of day, month and year, and a doubt if only the intervals are sure."""
+def choose_order(days: Sequence[str], name: str) -> tuple[str | None, str]:
+    """The order of day, month and year, if it matters; and a doubt if only intervals are sure."""
     found = [match for day in dict.fromkeys(days) if (match := _three_numbers(day))]
     readings: dict[str, list[date]] = {}
     for order in ORDERS:
@@ -180,7 +182,7 @@ def choose_order(days: Sequence[str], name: str) -> tuple[str, str]:
                 readings[order].append(_in_order(match, order))
     most = max(map(len, readings.values()))
     if not most:
-        return "dmy", ""
+        return None, ""
     spans = {k: max(v) - min(v) for k, v in readings.items() if len(v) == most}
     mark = found[0][2]
     if mark == "." and "dmy" in spans:
@@ -192,7 +194,7 @@ def choose_order(days: Sequence[str], name: str) -> tuple[str, str]:
             spans["ymd"] = timedelta(0)
     order = next(iter(spans))
     if all(readings[other] == readings[order] for other in spans):
-        return order, ""
+        return order if len(spans) == 1 else None, ""
     text = next(m[0] for m in found if len({_shown(m, other) for other in spans}) > 1)
     first = "the year or the day" if "ymd" in spans else "the day or the month"
     flags = " or ".join(f"--date-order {other}" for other in spans)

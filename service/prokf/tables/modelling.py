@@ -44,6 +44,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 
 def given_spec(options: Options) -> dict[str, Any]:
+    prepare_jax()
     if any(part is not None for part in (options.motion, options.noise, options.std)):
         raise Invalid("--spec: it sets the whole model, so drop --motion, --noise and --std")
     try:
@@ -57,7 +58,6 @@ def given_spec(options: Options) -> dict[str, Any]:
 
 
 def reading_size(options: Options) -> int:
-    prepare_jax()
     model = build_model(given_spec(options))
     return model.slots[next(iter(model.spec["sensors"]))].size
 
@@ -109,9 +109,10 @@ def _fit(recording: Recording, spec: dict[str, Any], robust: bool, is_stated: bo
     model, readings = build_model(spec), list[Any]()
     for rows in tracks:
         values = recording.values.take(rows, 0)
-        readings.append((recording.times[rows], values - late_offsets(model, values)))
+        stds = () if recording.stds is None else (recording.stds[rows],)
+        readings.append((recording.times[rows], values - late_offsets(model, values), *stds))
     with one_thread():
-        return fit_tracks(spec, readings, robust=robust)
+        return fit_tracks(spec, readings, robust=robust, std="stated" if is_stated else "guess")
 
 
 def fit_recording(recording: Recording, options: Options, robust: bool, note: Note) -> FitResult:
@@ -120,8 +121,10 @@ def fit_recording(recording: Recording, options: Options, robust: bool, note: No
     spec = starting_spec(recording, options)
     if options.std is not None:
         spec["sensors"]["file"]["std"] = _plain(options.std)
-    is_stated = options.std is not None or options.spec is not None
+    is_stated = options.std is not None or options.spec is not None or recording.stds is not None
     result = _fit(recording, spec, robust, is_stated)
+    if result.notice:
+        note(result.notice)
     before = "not finite" if result.score_before is None else f"{result.score_before:.4f}"
     note(
         f"log score per reading, over {result.readings:,}: "
@@ -144,9 +147,12 @@ def _with_noise(
     recording: Recording, start: dict[str, Any], options: Options, note: Note
 ) -> dict[str, Any]:
     spec, source = start, "guessed"
-    if options.noise is None or options.std is None:
+    is_scatter = options.std is None and recording.stds is None
+    if options.noise is None or is_scatter:
         try:
             spec = _fit(recording, start, True, False).spec
+            if recording.stds is not None:  # for the rows that state none
+                spec["sensors"]["file"]["std"] = start["sensors"]["file"]["std"]
             if _noises(spec) == _noises(start):
                 note(f"{WARNING}the fit found nothing better than its starting guess")
             else:
@@ -154,16 +160,19 @@ def _with_noise(
         except Invalid as why:
             note(f"{WARNING}cannot fit the noise, so it is a guess (--noise, --std): {why}")
     motion, sensor = spec["motion"], spec["sensors"]["file"]
+    scatter = np.max(sensor["std"])
     if options.noise is not None:
         motion["noise"] = _plain(options.noise)
     if options.std is not None:
         sensor["std"] = _plain(options.std)
     build_model(spec)
     noise, std = (", ".join(f"{x:.4g}" for x in numbers) for numbers in _noises(spec))
-    is_scatter = options.std is None and recording.stds is None
     noise_source = source if options.noise is None else "given"
     std_source = source if is_scatter else "given" if recording.stds is None else "typically"
     note(f"noise {noise}, {noise_source} (--noise); std {std}, {std_source} (--std)")
+    is_lagging = options.std is not None and scatter < np.min(options.std) / 3
+    if is_lagging and source == "fitted" and not options.method:
+        note("the scatter is far below the std, where pro lags and auto does not (--method)")
     if is_scatter and source == "fitted":
         note(
             "no accuracy is stated, so the _std columns cover scatter only, and not an error that "

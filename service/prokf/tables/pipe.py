@@ -10,6 +10,7 @@ from prokf.errors import Invalid, Refusal
 from prokf.tables.formats import delimited, format_of, jsons, nmea
 from prokf.tables.formats.header import is_data
 from prokf.tables.inlet import Lines
+from prokf.tables.modelling import given_spec
 from prokf.tables.notes import WARNING, Note, listed, silent
 from prokf.tables.options import Options
 from prokf.tables.recording import Recording, load
@@ -51,7 +52,8 @@ class _Reader:
     def __init__(self, options: Options, note: Note) -> None:
         self._options, self._note = options, note
         self._held: Lines = []
-        self._has_ended = False
+        self._has_ended = self._has_complained = False
+        self._wants_place = options.spec is not None and given_spec(options).get("frame") == "wgs84"
         self._layout: delimited.Layout | None = None
         self._names: list[str] = []
         self._counts: dict[str, int] = {}
@@ -87,7 +89,7 @@ class _Reader:
     def _begin(self, lines: Lines) -> Iterator[Recording]:
         """The choices are made from as many of the first lines as can be read."""
         self._held += lines
-        count = len(self._held)
+        count, is_stuck = len(self._held), False
         while count and not self.has_begun:
             notes: list[str] = []
             try:
@@ -98,13 +100,17 @@ class _Reader:
             except Invalid as refusal:
                 if refusal.detail.startswith("--") and self._layout:
                     raise
-                self._obstacle = refusal if count == len(self._held) else self._obstacle
+                if count == len(self._held):
+                    self._obstacle, is_stuck = refusal, count > 1
                 count = count - 1 if count < 20 else count // 2
                 continue
             for message in notes:
                 self._note(message)
             yield recording
             yield from self.take(self._held[count:])
+        if is_stuck and not (self.has_begun or self._has_complained or self._has_ended):
+            self._has_complained = True
+            self._note(f"waiting for more lines, as those so far do not do: {self._obstacle}")
         if not self.has_begun and len(self._held) > MOST_HELD_LINES:
             raise self._obstacle
 
@@ -144,7 +150,14 @@ class _Reader:
     def load(self, table: Table, note: Note | None = None) -> Recording:
         note = note or (silent if self.has_begun else self._note)
         recording = load(table, self._options, note, is_part=True)
+        recording.need_dates()  # the next row may be of another day
+        self._options = replace(
+            self._options, date_order=self._options.date_order or recording.clock.date_order
+        )
         if not self.has_begun:
+            is_named = recording.kind == "place" or self._options.values is not None
+            if self._wants_place and not is_named and recording.values.shape[1] != 2:
+                raise Invalid(f"found no latitude and longitude (--lat, --lon) in {table.names}")
             self._names, self._options = table.names, _pinned(recording, self._options)
         self._continue_clock(recording)
         return recording

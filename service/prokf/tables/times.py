@@ -39,6 +39,7 @@ class Times(NamedTuple):
     is_epoch: bool
     doubt: str = ""
     """Why the calendar date is not known, though the intervals are."""
+    date_order: str | None = None
 
 
 TIMES_OF_DAY = "times of day, running on past midnight"
@@ -177,7 +178,8 @@ def _from_text(column: Column, table: Table, options: Options) -> Times:
             "see --time and --date-order"
         )
     if found.has_dates:
-        return Times(found.seconds, _dates_meaning(column.name), not found.doubt, found.doubt)
+        meaning = _dates_meaning(column.name)
+        return Times(found.seconds, meaning, not found.doubt, found.doubt, found.order)
     return Times(past_midnight(found.seconds), TIMES_OF_DAY, False)
 
 
