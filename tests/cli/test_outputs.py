@@ -107,7 +107,7 @@ def test_a_value_has_no_estimate_before_its_first_reading(prokf, tmp_path, scale
     assert [(row["pressure"], row["pressure_std"]) for row in rows[:2]] == [("", "")] * 2
     assert float(rows[0]["temperature"]) == pytest.approx(21.5, abs=0.01)
     assert float(rows[2]["pressure"]) == pytest.approx(1013.2 * scale, abs=0.1 * scale)
-    assert float(rows[2]["pressure_std"]) < 10 * scale
+    assert float(rows[2]["pressure_std"]) < 3 * scale
 
 
 def test_a_guess_is_not_called_fitted(prokf):

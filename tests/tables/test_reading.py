@@ -162,6 +162,10 @@ def test_a_row_with_no_fix_may_have_no_real_time():
     np.testing.assert_array_equal(recording.times[:2], [np.nan, START])
 
 
+def test_a_track_with_no_times_takes_the_pace_of_the_others():
+    assert read("id,t,v\na,0,1\na,30,2\nb,,1\nb,,2\n").times.tolist() == [0, 30, 0, 30]
+
+
 def test_nothing_is_dropped_silently():
     notes = read("A title\n" + CLEAN.replace("50.75", "91") + "Total,,1,2\n,007,50,0\n").notes
     for said in (

@@ -214,8 +214,15 @@ def _tracks(
     if not is_timed:
         note("time: none found, so rows count as 1 s apart (--time)")
     elif timeless:
+        # At the others' pace, since the noise is fitted to them.
+        steps = np.concatenate(
+            [[], *(np.diff(seconds[tracks[k]]) for k in tracks.keys() - timeless)]
+        )
+        pace = np.median(steps[steps > 0]) if steps.any() else 1.0
+        for key in timeless:
+            seconds[tracks[key]] *= pace
         more = f", like {counted(len(timeless) - 1, 'other')}," * (len(timeless) > 1)
-        note(f"track {timeless[0]!r}{more} has no times, so its rows count as 1 s apart")
+        note(f"track {timeless[0]!r}{more} has no times, so its rows count as {pace:g} s apart")
     if len(untimed := table.lines[np.isnan(seconds)]):
         note(f"no time on {listed(untimed)}, so no estimate there")
     return tracks

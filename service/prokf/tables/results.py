@@ -101,6 +101,8 @@ def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Re
             if has_own_starts(model) and np.isnan(values[0]).any():
                 unread = ~np.logical_or.accumulate(np.isfinite(values))
                 numbers[np.repeat(unread, 2, 1)] = np.nan
+                if std is None and not smooth:
+                    _as_first_readings(model, numbers, unread.sum(0))
             results.numbers[rows], results.surprising[rows] = numbers, track.surprising
             results.restarted[rows] = track.restarted
             unconverged += recording.lines[rows[~track.converged]].tolist()
@@ -110,3 +112,14 @@ def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Re
         note(f"a track started afresh on {listed(recording.lines[results.restarted])}")
     check_surprises(results.surprising, note)
     return results
+
+
+def _as_first_readings(model: Model, numbers: np.ndarray, firsts: np.ndarray) -> None:
+    """A value's first reading has the sensor's std, as a track's has: it says nothing of noise."""
+    name, sensor = next(iter(model.spec["sensors"].items()))
+    if sensor.get("drift") or sensor.get("calibrate"):
+        return
+    stds = np.sqrt(model.sensors[model.sensor_names.index(name)].noise.diagonal())
+    for axis, row in enumerate(firsts):
+        if 0 < row < len(numbers):
+            numbers[row, 2 * axis + 1] = np.minimum(numbers[row, 2 * axis + 1], stds[axis])
