@@ -37,7 +37,9 @@ def bounded(service):
 
 def test_work_past_its_deadline_is_refused_whole(bounded, name):
     bounded.put(f"/sessions/{name}", json=PENDULUM)
-    assert_refused(bounded.get(f"/sessions/{name}/forecast?cov=false&dt={FAR}"), 413, "limit of 1 s")
+    assert_refused(
+        bounded.get(f"/sessions/{name}/forecast?cov=false&dt={FAR}"), 413, "limit of 1 s"
+    )
     sent = [{"t": 60 * k, "y": [None]} for k in range(1000)]
     refused = bounded.post(f"/sessions/{name}/observations?cov=false", json=sent)
     assert_refused(refused, 413, "limit of 1 s")

@@ -14,6 +14,7 @@ from prokf.tracks.estimates import columns, describe, encodable, encode
 from prokf.tracks.jobs import refusal_of
 
 T = TypeVar("T")
+Text = bytes | memoryview
 
 
 async def _in_slices(count: int, write: Callable[[slice], T]) -> list[T]:
@@ -28,6 +29,11 @@ async def _in_slices(count: int, write: Callable[[slice], T]) -> list[T]:
 def _inside(array: bytes) -> memoryview:
     """A JSON array without its brackets."""
     return memoryview(array)[1:-1]
+
+
+def _array(insides: Sequence[Text]) -> list[Text]:
+    """The pieces of one JSON array. A reply is megabytes, so it is joined only once."""
+    return [b"[", *[piece for inside in insides for piece in (b",", inside)][1:], b"]"]
 
 
 def error_message(refusal: Refusal, session: Any = None, observation: Any = None) -> dict[str, Any]:
@@ -51,7 +57,7 @@ async def as_list(sessions: Sequence[str], results: Sequence[Any], with_cov: boo
         len(results),
         lambda part: _inside(encode(encodable(sessions[part], results[part], with_cov))),
     )
-    return b"[%b]" % b",".join(parts)
+    return b"".join(_array(parts))
 
 
 def _results(
@@ -72,7 +78,7 @@ async def as_results(fleet: Fleet, with_cov: bool) -> bytes:
     parts = await _in_slices(
         len(fleet.results), lambda part: _inside(encode(_results(fleet, part, with_cov, encodable)))
     )
-    return b'{"results":[%b]}' % b",".join(parts)
+    return b"".join([b'{"results":', *_array(parts), b"}"])
 
 
 def _columns(fleet: Fleet, part: slice, with_cov: bool) -> dict[str, Any]:
@@ -98,9 +104,9 @@ async def as_columns(fleet: Fleet, with_cov: bool) -> bytes:
         texts = {name: _column_text(c) for name, c in _columns(fleet, part, with_cov).items()}
         return part.stop - part.start, texts
 
-    parts, pieces = await _in_slices(len(fleet.results), write), []
+    parts, pieces = await _in_slices(len(fleet.results), write), list[Text]()
     for name in dict.fromkeys(["session", *(name for _, texts in parts for name in texts)]):
-        column = b",".join(texts.get(name) or _column_text([None] * n) for n, texts in parts)
-        pieces.append(b'"%b":[%b]' % (name.encode(), column))
+        column = [texts.get(name) or _column_text([None] * count) for count, texts in parts]
+        pieces += (b',"%b":' if pieces else b'{"columns":{"%b":') % name.encode(), *_array(column)
     errors = {str(place): refusal.problem() for place, refusal in refusals_in(fleet).items()}
-    return b'{"columns":{%b},"errors":%b}' % (b",".join(pieces), orjson.dumps(errors))
+    return b"".join([*pieces, b'},"errors":', orjson.dumps(errors), b"}"])

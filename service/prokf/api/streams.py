@@ -101,9 +101,9 @@ class _Conversation:
             texts = await self._subscription.next_messages()
             if self._batch:
                 parts = (texts[k : k + LONGEST_BATCH] for k in range(0, len(texts), LONGEST_BATCH))
-                texts = [f"[{','.join(part)}]" for part in parts]
+                texts = [b"[%b]" % b",".join(part) for part in parts]
             for text in texts:
-                await self._socket.send_text(text)
+                await self._socket.send_text(text.decode())
             self._progress.set()
             await asyncio.sleep(0)
         await self._socket.close(GONE, "the session is gone")

@@ -9,13 +9,11 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
-import orjson
-
 from prokf import record
 from prokf.errors import NotFound, Refusal, Unavailable, Unreadable
 from prokf.store.sessions import EVERYTHING, Store, Stored
 from prokf.tracks import formats
-from prokf.tracks.estimates import encodable, encode
+from prokf.tracks.estimates import encodable, encode, encode_lines
 
 RETRY_SECONDS = 0.25
 CHANGE_OVERHEAD = 200
@@ -43,24 +41,21 @@ class Change:
         self.session, self.size = session, len(joined) + CHANGE_OVERHEAD
         self.entries: list[bytes] | None
         try:
-            self.entries = formats.current(record.split(joined))
+            self.entries = formats.current_in(joined)
         except Unreadable:
             self.entries = None
-        self.messages: list[Sequence[str] | None] = [None, None]
+        self.messages: list[Sequence[bytes] | None] = [None, None]
         """One for each entry, without and with the covariance, once someone has needed them."""
 
 
-def _text(message: object) -> str:
-    return orjson.dumps(message).decode()
-
-
-async def _render(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> list[str]:
-    texts: list[str] = []
+async def _render(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> list[bytes]:
+    texts: list[bytes] = []
     for first in range(0, len(raws), ENTRIES_AT_ONCE):
         if first:
             await asyncio.sleep(0)
         part = slice(first, first + ENTRIES_AT_ONCE)
-        texts += map(bytes.decode, map(encode, encodable(sessions[part], raws[part], with_cov)))
+        lines = encode_lines(encodable(sessions[part], raws[part], with_cov))
+        texts += lines.split(b"\n")[:-1]
     return texts
 
 
@@ -74,7 +69,7 @@ class Subscription:
         self._behind: dict[str, None] = {}
         self._first_dropped: dict[str, tuple[int, int]] = {}
         """Where a session began for this subscriber, if it was too far behind to be told."""
-        self._notices: list[str] = []
+        self._notices: list[bytes] = []
         self._has_news = asyncio.Event()
         self.is_over = False
 
@@ -93,7 +88,7 @@ class Subscription:
 
     def say(self, message: object) -> None:
         """Add a message that is for this subscriber alone."""
-        self._notices.append(_text(message))
+        self._notices.append(encode(message))
         self._has_news.set()
 
     @property
@@ -121,7 +116,7 @@ class Subscription:
             self.say({"gap": {"session": None, "after": None, "resumes_at": None}})
         self._has_news.set()
 
-    async def next_messages(self) -> list[str]:
+    async def next_messages(self) -> list[bytes]:
         """Waits until there is something to send."""
         while True:
             messages, self._notices = self._notices, []
@@ -137,9 +132,9 @@ class Subscription:
                 self._has_news.clear()
                 await self._has_news.wait()
 
-    async def _pass_on_some(self) -> list[str]:
+    async def _pass_on_some(self) -> list[bytes]:
         changes = [self._changes.popleft() for _ in range(min(len(self._changes), ENTRIES_AT_ONCE))]
-        with_cov, messages, first = self.with_cov, list[str](), 0
+        with_cov, messages, first = self.with_cov, list[bytes](), 0
         new = [(c, c.entries) for c in changes if c.entries and c.messages[with_cov] is None]
         sessions = [change.session for change, raws in new for _ in raws]
         texts = await _render(sessions, [raw for _, raws in new for raw in raws], with_cov)
@@ -151,7 +146,7 @@ class Subscription:
                 messages += self._pass_on(change)
         return messages
 
-    def _pass_on(self, change: Change) -> Sequence[str]:
+    def _pass_on(self, change: Change) -> Sequence[bytes]:
         session, raws, texts = change.session, change.entries, change.messages[self.with_cov]
         if raws == []:
             return self._gone(session)
@@ -166,7 +161,7 @@ class Subscription:
         self._behind[session] = None
         return []
 
-    def _wanted(self, raws: Sequence[bytes], texts: Sequence[str]) -> list[str]:
+    def _wanted(self, raws: Sequence[bytes], texts: Sequence[bytes]) -> list[bytes]:
         pairs = zip(map(record.flags_of, raws), texts, strict=True)
         return [text for flags, text in pairs if flags & NOTABLE or not self._only_notable]
 
@@ -176,18 +171,18 @@ class Subscription:
         self._seen[session] = position = token, max(min(first, dropped) - 1, 0)
         return position
 
-    def _gone(self, session: str) -> list[str]:
+    def _gone(self, session: str) -> list[bytes]:
         self._seen.pop(session, None)
         self.is_over = self.session is not None
-        return [_text({"deleted": session})]
+        return [encode({"deleted": session})]
 
-    async def _catch_up(self) -> list[str]:
+    async def _catch_up(self) -> list[bytes]:
         sessions = list(islice(self._behind, SESSIONS_PER_READ))
         for session in sessions:
             del self._behind[session]
             if dropped := self._first_dropped.pop(session, None):
                 self._seen.setdefault(session, (dropped[1], max(dropped[0] - 1, 0)))
-        messages: list[str] = []
+        messages: list[bytes] = []
         try:
             heads = await self._store.load(sessions)
             while sessions and not messages[1000:]:
@@ -198,7 +193,7 @@ class Subscription:
         self._behind.update(dict.fromkeys(sessions))
         return messages
 
-    async def _catch_up_with(self, session: str, stored: Stored | Refusal) -> list[str]:
+    async def _catch_up_with(self, session: str, stored: Stored | Refusal) -> list[bytes]:
         try:
             if isinstance(stored, Refusal):
                 raise stored
@@ -216,7 +211,7 @@ class Subscription:
         except NotFound:
             return self._gone(session) if session in self._seen else []
         except Unreadable as refusal:
-            return [_text({"session": session, "error": refusal.problem()})]
+            return [encode({"session": session, "error": refusal.problem()})]
 
         messages = self._gone(session) if is_reborn else []
         (oldest, _), (latest, token) = map(record.version_of, (raws[0], raws[-1]))
@@ -226,7 +221,7 @@ class Subscription:
         else:
             raws = raws[-1:]
             messages.append(
-                _text({"gap": {"session": session, "after": seq, "resumes_at": latest}})
+                encode({"gap": {"session": session, "after": seq, "resumes_at": latest}})
             )
         return messages + self._wanted(
             raws, await _render([session] * len(raws), raws, self.with_cov)

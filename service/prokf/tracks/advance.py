@@ -44,7 +44,7 @@ def advance(
     """Each track's rows start with an unchained one. It has a model and a memory before them."""
     if not any(memories):
         outputs = kernel(rows)
-        if outputs["flags"].max() < DOUBTED:
+        if max(outputs["flags"].tolist()) < DOUBTED:
             return Steps(outputs, {}, {})
     firsts = np.flatnonzero(rows["chained"] == 0)
     bounds = [*firsts.tolist(), len(rows)]

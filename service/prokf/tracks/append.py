@@ -7,8 +7,6 @@ from itertools import chain, groupby
 from operator import attrgetter
 from typing import NamedTuple
 
-import numpy as np
-
 from prokf import record
 from prokf.errors import Invalid
 from prokf.kernels.loop import Kernel
@@ -132,18 +130,21 @@ def extend(
     rows["state"], rows["since"], rows["chained"] = point["state"], point["t"], ranks
     memories = [track.memory for track in tracks]
     steps = advance(kernel, rows, [track.tuning.model for track in tracks], memories)
+    if steps.failures:
+        return Extended([], [], steps.failures)
 
-    new["seq"] += np.array(ranks, np.uint64) + 1 if len(tracks) < len(owners) else 1
-    new["nonce"], new["received"] = nonce, int(time.time())
-    new["kind"], new["y"] = rows["kind"], rows["y"]
-    new["point"], new["flags"] = steps.outputs["point"], steps.outputs["flags"].astype(int)
+    # By way of lists: for a lone step, NumPy's arithmetic and casts cost more than the filter.
+    seqs = [seq + rank + 1 for seq, rank in zip(new["seq"].tolist(), ranks, strict=True)]
+    new["seq"], new["nonce"], new["received"] = seqs, nonce, int(time.time())
+    new["kind"], new["y"] = [operation.kind for operation in operations], rows["y"]
+    new["point"], new["flags"] = steps.outputs["point"], steps.outputs["flags"].tolist()
     notes = [Notes(op.sensor, op.id, op.noise, op.u, op.at) for op in operations]
     for row, (note, track) in enumerate(zip(notes, owners, strict=True)):
         if note.u is not None or track.backlog or models[row].calibration:
             since = operations[row - 1].t if ranks[row] else track.t
             note_unused_control(models[row], operations[row], since)
             note.notice, note.calibration = operations[row].notice, models[row].calibration or None
-            note.backlog = backlog_at(track.backlog, int(new["seq"][row]))
+            note.backlog = backlog_at(track.backlog, seqs[row])
     for row, memory in steps.memories.items():
         notes[row].memory = memory
     raws = record.encode(new, notes)
@@ -155,4 +156,4 @@ def extend(
         )
         if not goes_on
     ]
-    return Extended(raws, after, steps.failures)
+    return Extended(raws, after, {})

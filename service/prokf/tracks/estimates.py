@@ -3,8 +3,11 @@
 NaN and infinity stand for null, as they do to the JSON encoder.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import count
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,11 +42,11 @@ class Columns(NamedTuple):
 
     def merged(self) -> dict[str, Any]:
         """A column for each field that any row has, with None where one has not."""
-        merged, count = dict(self.usual), len(self.usual["session"])
+        merged, rows = dict(self.usual), len(self.usual["session"])
         for row, differences in self.exceptions.items():
             for name, value in differences.items():
                 if name not in merged and value is not ABSENT:
-                    merged[name] = [None] * count
+                    merged[name] = [None] * rows
                 if isinstance(merged.get(name), np.ndarray):
                     merged[name] = merged[name].tolist()
                 if name in merged:
@@ -56,7 +59,8 @@ def estimate_bytes(form: Form, with_cov: bool) -> int:
     return 300 + 22 * (form.states + form.states**2 * with_cov + 2 * form.components)
 
 
-encode = json.Encoder().encode
+_ENCODER = json.Encoder()
+encode, encode_lines = _ENCODER.encode, _ENCODER.encode_lines
 
 
 @lru_cache(64)
@@ -110,11 +114,11 @@ def _cov_index(states: int) -> np.ndarray:
 def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> Columns:
     entries, notes = record.fixed_parts(form, raws), record.notes_of(form, raws)
     point, y, flags = entries["point"], entries["y"], entries["flags"].tolist()
-    state, times, nis = point["state"], point["t"], point["nis"]
+    state, nis = point["state"], point["nis"]
     usual = {
         "session": sessions,
         "seq": entries["seq"],
-        "t": times,
+        "t": point["t"].tolist(),
         "mean": state[:, : form.states],
         "innovation": point["innovation"],
         "nis": nis,
@@ -139,14 +143,12 @@ def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], with_cov
         usual["noise_scale"] = state[:, end + GEO_SIZE * bool(form.traits & GEODETIC)]
 
     # The sum is not finite for an entry that has no scores, or a padded reading.
-    are_whole = np.isfinite(nis + y[:, -1]).tolist()
+    sums = map(add, nis.tolist(), y[:, -1].tolist())
     exceptions = {
         row: _differences(form, entries[row], note, usual, row)
-        for row, (note, flag, t, is_whole) in enumerate(
-            zip(notes, flags, times.tolist(), are_whole, strict=True)
-        )
+        for row, note, flag, t, total in zip(count(), notes, flags, usual["t"], sums)
         if flag >= record.MISSING
-        or not (is_whole and t < NO_EPOCH_SECONDS and (note.id or not has_ids))
+        or not (total < math.inf and t < NO_EPOCH_SECONDS and (note.id or not has_ids))
         or note.calibration
         or note.notice
         or note.rewind
@@ -204,10 +206,10 @@ def _calibrated(
     """The motion's own states, and the sensors' apart from them."""
     cov = state[_cov_index(form.states)]
     std = np.sqrt(np.maximum(cov.diagonal(), 0))
-    end = own = form.states - sum(count for _, _, count in calibration)
+    end = own = form.states - sum(size for _, _, size in calibration)
     sensors: dict[str, dict[str, Any]] = {}
-    for sensor, meaning, count in calibration:
-        part = slice(end, end := end + count)
+    for sensor, meaning, size in calibration:
+        part = slice(end, end := end + size)
         numbers = {"mean": state[part].tolist(), "std": std[part].tolist()}
         sensors.setdefault(sensor, {})[meaning] = numbers
     found = {"mean": state[:own].tolist(), "calibration": sensors}

@@ -39,6 +39,11 @@ def current(raws: Sequence[bytes]) -> list[bytes]:
     return [next(upgraded) if raw[0] == 1 else raw for raw in raws]
 
 
+def current_in(joined: bytes) -> list[bytes]:
+    """The same, for the entries of one commit."""
+    return [joined] if record.is_one_sound_entry(joined) else current(record.split(joined))
+
+
 def check_sequence(raws: Sequence[bytes]) -> None:
     first, token = record.version_of(raws[0])
     if any(record.version_of(raw) != (seq, token) for seq, raw in enumerate(raws, first)):
