@@ -96,6 +96,14 @@ def test_a_rising_column_of_an_array_is_not_silently_the_time():
     assert prokf.filter(points, spec)["column_1"] == pytest.approx(points[:, 0], abs=1e-3)
 
 
+def test_tracks_in_threads_get_what_they_get_alone():
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"id": np.arange(12_000) % 6, "v": rng.normal(size=12_000)})
+    together = prokf.filter(frame, method="kf", **GIVEN)
+    for key, part in frame.partition_by("id", as_dict=True).items():
+        assert prokf.filter(part, method="kf", **GIVEN).equals(together.filter(id=key[0]))
+
+
 def test_a_std_for_each_row():
     stds = 1.0 + np.arange(40) % 3
     frame, weights = pd.DataFrame({"v": LEVELS, "s": stds}), stds**-2

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow.csv
 
 import prokf
+from prokf.tables import results
 from prokf.tracks import offline
 from tests.load.kernels import plane_readings, with_filterpy
 from tests.load.released import released_env
@@ -68,7 +69,7 @@ def timed(function):
 
 
 def kernel_alone(spec, frame):
-    """The time inside the compiled step, for as many rows as the frame has."""
+    """The time inside the compiled step on one thread, for as many rows as the frame has."""
     calls, kernel_for = [], offline.kernel_for
 
     def watched(builder, shape):
@@ -82,7 +83,10 @@ def kernel_alone(spec, frame):
 
     def measure():
         calls.clear()
-        with mock.patch.object(offline, "kernel_for", watched):
+        with (
+            mock.patch.object(offline, "kernel_for", watched),
+            mock.patch.object(results, "MOST_THREADS", 1),
+        ):
             prokf.filter(frame, spec)
         seconds, rows = np.sum(calls, axis=0)
         return seconds / rows * len(frame)

@@ -1,5 +1,8 @@
 """A recording's estimates, a row per input row."""
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +19,8 @@ from prokf.tables.recording import Recording
 from prokf.tracks.offline import filter_track
 
 PLACE_COLUMNS = ["lat", "lon", "speed", "course", "east_std", "north_std"]
+MOST_THREADS = 4
+LONG_TRACK = 500
 
 
 @dataclass
@@ -76,42 +81,64 @@ def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
 
 
 def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Results:
-    results, unconverged = blank_results(recording, model), []
-    count = len(recording.lines)
+    results, count = blank_results(recording, model), len(recording.lines)
+    converged = np.ones(count, bool)
+    tracks = [rows for rows in recording.tracks.values() if len(rows)]
     # With few rows, a wait is for a compile, which a bar would not show.
+    is_long = count >= 10_000
     with tqdm(
-        total=count, unit=" rows", delay=3, mininterval=1, leave=False, disable=count < 10_000
+        total=count, unit=" rows", delay=3, mininterval=1, leave=False, disable=not is_long
     ) as bar:
-        for rows in filter(len, recording.tracks.values()):
-            times, values = recording.times[rows], recording.values.take(rows, 0)
-            if is_shifted := (offsets := late_offsets(model, values)).any():
-                values = values - offsets
-            std = None if recording.stds is None else recording.stds.take(rows, 0)
-            try:
-                track = filter_track(
-                    model, times, values, std=std, smooth=smooth, progress=bar.update
-                )
-            except Refusal as refusal:
-                line = recording.lines[rows[refusal.extensions.get("item", 0)]]
-                raise Invalid(f"line {line}: {refusal}") from None
-            numbers = figures(results, track.mean, track.std, track.geo)
-            numbers[~track.started] = np.nan
-            if is_shifted:
-                numbers[:, ::2] += offsets
-            if has_own_starts(model) and np.isnan(values[0]).any():
-                unread = ~np.logical_or.accumulate(np.isfinite(values))
-                numbers[np.repeat(unread, 2, 1)] = np.nan
-                if std is None and not smooth:
-                    _as_first_readings(model, numbers, unread.sum(0))
-            results.numbers[rows], results.surprising[rows] = numbers, track.surprising
-            results.restarted[rows] = track.restarted
-            unconverged += recording.lines[rows[~track.converged]].tolist()
-    if unconverged:
-        note(f"the update did not converge on {listed(unconverged)}")
+
+        def run(rows: np.ndarray) -> None:
+            converged[rows] = _fill(results, recording, rows, model, smooth, bar.update)
+
+        # The kernel runs outside Python's lock, so long tracks gain from a thread each.
+        is_worth_it = is_long and model.shape.is_small and count > LONG_TRACK * len(tracks)
+        threads = min(MOST_THREADS, os.cpu_count() or 1) if is_worth_it else 1
+        alone = tracks[:1] if threads > 1 else tracks  # the first one compiles
+        for rows in alone:
+            run(rows)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(run, tracks[len(alone) :]))
+    if not converged.all():
+        note(f"the update did not converge on {listed(recording.lines[~converged])}")
     if results.restarted.any():
         note(f"a track started afresh on {listed(recording.lines[results.restarted])}")
     check_surprises(results.surprising, note)
     return results
+
+
+def _fill(
+    results: Results,
+    recording: Recording,
+    rows: np.ndarray,
+    model: Model,
+    smooth: bool,
+    progress: Callable[[int], None],
+) -> np.ndarray:
+    """Fills in one track's rows, and says which of them converged."""
+    times, values = recording.times[rows], recording.values.take(rows, 0)
+    if is_shifted := (offsets := late_offsets(model, values)).any():
+        values = values - offsets
+    std = None if recording.stds is None else recording.stds.take(rows, 0)
+    try:
+        track = filter_track(model, times, values, std=std, smooth=smooth, progress=progress)
+    except Refusal as refusal:
+        line = recording.lines[rows[refusal.extensions.get("item", 0)]]
+        raise Invalid(f"line {line}: {refusal}") from None
+    numbers = figures(results, track.mean, track.std, track.geo)
+    numbers[~track.started] = np.nan
+    if is_shifted:
+        numbers[:, ::2] += offsets
+    if has_own_starts(model) and np.isnan(values[0]).any():
+        unread = ~np.logical_or.accumulate(np.isfinite(values))
+        numbers[np.repeat(unread, 2, 1)] = np.nan
+        if std is None and not smooth:
+            _as_first_readings(model, numbers, unread.sum(0))
+    results.numbers[rows], results.surprising[rows] = numbers, track.surprising
+    results.restarted[rows] = track.restarted
+    return track.converged
 
 
 def _as_first_readings(model: Model, numbers: np.ndarray, firsts: np.ndarray) -> None:
