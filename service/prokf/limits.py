@@ -24,7 +24,7 @@ class Limits:
     import_bytes: int = _limit(256 * 2**20, "size of an export that is imported")
     work_seconds: int = _limit(30, "time that one forecast, history or session's steps may take")
     magnitude: float = _limit(1e30, "absolute value of any number")
-    history_bytes: int = _limit(16 * 2**20, "history that one session keeps")
+    history_bytes: int = _limit(24 * 2**20, "history that one session keeps")
     sessions: int = _limit(2_000_000, "sessions in the store")
     subscribers: int = _limit(10_000, "open websockets per worker")
     compiles_per_minute: int = _limit(60, "new model shapes per worker and minute")

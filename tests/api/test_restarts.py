@@ -62,4 +62,5 @@ def test_another_worker_follows_a_retune(server, http, client, other, name):
 
     refused = http.patch(f"/v1/sessions/{name}", json={"motion": {"axes": 3}})
     assert_refused(refused, 409, "motion", "cannot carry on")
+    assert_refused(http.patch(f"/v1/sessions/{name}", content="null"), 422, "object")
     assert_refused(http.patch(f"/v1/sessions/{name}-none", json={}), 404, name)

@@ -93,11 +93,14 @@ def run(arguments: argparse.Namespace) -> int:
     import uvicorn
 
     from prokf.api.logs import configure_logs
+    from prokf.api.pages import tile_origin
     from prokf.api.settings import Settings
     from prokf.cli.supervisor import Supervisor
     from prokf.cli.worker import Worker
 
     configure_logs(arguments.log_level)
+    if arguments.map_tiles:
+        tile_origin(arguments.map_tiles)  # refused here, and not by each worker in turn
     # uvicorn raises the signal again once it has drained; leave through the `with` below.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     limits = _limits(arguments)
