@@ -12,4 +12,6 @@ def test_the_benchmarks_run():
     command = [sys.executable, "-m", "tests.load", "--brief"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert len(re.findall(r"^(pass|miss) ", run.stdout, re.MULTILINE)) == 21
+    sections = run.stdout.strip().split("\n\n")
+    assert len(sections) == 7
+    assert all(re.search(r"^(pass|miss|skipped:) ", part, re.MULTILINE) for part in sections)

@@ -8,7 +8,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, gen
 
 from prokf.api.openapi import documented
 from prokf.api.parameters import TheEngine, reply
-from prokf.engine.metrics import exposition
+from prokf.engine.metrics import exposition, write_tallies
 from prokf.errors import Unavailable
 from prokf.store.disk import space_in
 from prokf.store.inspection import memory_of
@@ -31,6 +31,7 @@ async def ready(engine: TheEngine) -> Response:
 
 @router.get("/metrics", response_class=Response, **documented(None, None))
 async def prometheus_metrics(engine: TheEngine) -> Response:
+    write_tallies()
     text = await asyncio.to_thread(exposition) + await _gauges(engine.store)
     return Response(text, media_type=CONTENT_TYPE_LATEST)
 
