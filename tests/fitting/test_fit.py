@@ -70,17 +70,14 @@ def stated(method, std):
     return walk(method, initial=None, sensors={"gauge": {"type": "position", "std": std}})
 
 
-def test_a_stated_std_is_kept_or_split_into_scatter_and_drift(http):
-    recording = readings(*enumerate(simulated()[:, 0]))
-    bodies = [{"spec": stated(method, 5), "observations": recording} for method in ("auto", "kf")]
-    kept, split = (FitResult(**http.post("/v1/fit", json=body).json()) for body in bodies)
-    assert kept.spec["sensors"]["gauge"]["std"] == 5
-    assert kept.sensors["gauge"] == {"std": "kept", "scatter": pytest.approx([3], rel=0.1)}
-    gauge = split.spec["sensors"]["gauge"]
-    assert (gauge["std"], gauge["drift"]["std"]) == pytest.approx((3, 4), rel=0.1)
-    assert split.sensors["gauge"]["std"] == "drift"
-    assert "kept" in kept.notice
-    assert "drift" in split.notice
+def test_a_stated_std_is_kept(http):
+    body = {"spec": stated("pro", 5), "observations": readings(*enumerate(simulated()[:, 0]))}
+    fit = FitResult(**http.post("/v1/fit", json=body).json())
+    assert noise_of(fit) == pytest.approx([1, 25], rel=0.3)
+    assert fit.spec["sensors"]["gauge"]["std"] == 5
+    assert fit.sensors["gauge"] == {"std": "kept", "scatter": pytest.approx([3], rel=0.1)}
+    assert "kept" in fit.notice
+    assert http.post("/v1/fit", json=body | {"std": "guess"}).json()["notice"] is None
 
 
 @pytest.mark.parametrize(("std", "meaning"), [(5, "guess"), (1, "stated"), (1e6, "stated")])

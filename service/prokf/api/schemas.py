@@ -129,7 +129,7 @@ class FleetResults(TypedDict):
 class FittedSensor(TypedDict):
     """What became of its std, and the scatter that its readings show."""
 
-    std: Literal["fitted", "kept", "drift"]
+    std: Literal["fitted", "kept"]
     scatter: list[float]
 
 

@@ -31,6 +31,8 @@ FAR_FROM_REST = 80
 """A squared distance at which the chance of rest stops falling, so that it is never 0."""
 
 OUTLIER_DEGREES, OUTLIER_WIDTH = 1, 100
+NEARER_OUTLIERS = 30
+"""A session's width, at which a stretch of multipath passes less often for a manoeuvre."""
 
 
 class Design(NamedTuple):
@@ -38,6 +40,8 @@ class Design(NamedTuple):
 
     scales: tuple[float, ...] = PROCESS_SCALES
     """Each member's factor on the process noise, rising. With 0 first, that member stands still."""
+    outlier_width: float = OUTLIER_WIDTH
+    """Outliers follow a Student-t with this many times the predicted variance."""
     positions: int = 0
     """How many states, at the start, stay as they are at rest. The motion's others become 0."""
     calibration: int = 0
@@ -46,6 +50,8 @@ class Design(NamedTuple):
     """How many learn a noise of their own. With 1, all readings share it."""
     drift_sources: tuple[int, int] | None = None
     """To watch for drift: the most components that a reading has, and its longest pattern."""
+    drifting: tuple[int, ...] = ()
+    """The sensors that are known to drift. With that as a state, their innovations hide it."""
     floor: bool = True
     """Whether drift that is watched for gives the covariance a floor."""
 
@@ -161,13 +167,13 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
     white = whitener(residual.noise)
     jacobian, innovation = matmul(white, residual.jacobian), matvec(white, residual.value)
     source = measurement.source if design.sensors > 1 else measurement.source._replace(sensor=0)
-    drifting = drift_floor.suspicion(bank.drift)[source.sensor] if bank.drift else 0.0
+    drifting = _drifting(design, bank)[source.sensor] if bank.drift else 0.0
     chances = sensor_noise.chances(bank.sensor, source.sensor, drifting)
 
     # An outlier has the same density under every member, so it favours none of them.
     spread = whitener(sandwich(jacobian, prior.cov) + jnp.eye(len(observed), dtype=dtype))
     log_outlier = total(jnp.log(diagonal(spread)))
-    log_outlier += kalman.log_tail(info.nis, observed, OUTLIER_DEGREES, OUTLIER_WIDTH)
+    log_outlier += kalman.log_tail(info.nis, observed, OUTLIER_DEGREES, design.outlier_width)
     missing = total((~observed).astype(dtype))
     read = mixture.read(
         bank.members, prior.mean, jacobian, innovation, missing, chances, log_outlier
@@ -195,6 +201,12 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
     updated = Bank(members, weights, sensor, was_outlier, drift)
     updated = jax.tree.map(lambda new, old: jnp.where(observed.any(), new, old), updated, bank)
     return updated, info._replace(converged=converged)
+
+
+def _drifting(design: Design, bank: Bank) -> Array:
+    assert bank.drift is not None
+    is_known = np.isin(np.arange(design.sensors), design.drifting)
+    return jnp.where(is_known, 1, drift_floor.suspicion(bank.drift))
 
 
 def _widened(

@@ -42,7 +42,7 @@ class FitResult(NamedTuple):
     score_after: float
     readings: int
     sensors: dict[str, dict[str, Any]]
-    """Each one's `scatter`, and whether its `std` was fitted, kept, or split into drift."""
+    """Each one's `scatter`, and whether its `std` was fitted or kept."""
     notice: str | None
 
 
@@ -74,8 +74,8 @@ class Fit:
         assert after is not None
         if before is not None and before > after:
             spec, after = self._spec, before
-        fitted, intervals = Model(Spec.model_validate(spec)), self._recording.intervals
-        spec, sensors, notice = honour(self._given, fitted, intervals, self._is_stated)
+        fitted, values = Model(Spec.model_validate(spec)), self._recording.values
+        spec, sensors, notice = honour(self._given, fitted, values, self._is_stated)
         return FitResult(spec, before, after, self._recording.readings, sensors, notice)
 
     def _search(self) -> None:

@@ -1,25 +1,18 @@
 """What becomes of a `std` that the user stated, when the readings scatter less than that.
 
-No fit can see an error that drifts slowly, so the rest of a stated `std` is taken to be one.
+No fit can see an error that drifts slowly, and the rest of that `std` may be one, so it is kept.
 """
 
 import copy
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from prokf.errors import Invalid
-from prokf.kernels.model import Model, build_model
+from prokf.kernels.model import Model
 
-ALIKE = 0.8
-"""Scatter with over this share of the stated variance leaves too little to call drift."""
-GUESSED = 1e4
-"""A `std` that is this many times the scatter describes no real sensor."""
-DRIFT_STEP = 0.25
-"""The variance of the drift's step between readings, over the scatter's. A faster drift would have
-shown as scatter."""
-
-Treatment = Literal["fitted", "kept", "drift"]
+GUESSED = 1000.0
+"""A `std` that is this many times all that the readings ever vary describes no real sensor."""
 
 
 class Honoured(NamedTuple):
@@ -28,53 +21,35 @@ class Honoured(NamedTuple):
     notice: str | None
 
 
-def honour(given: Model, fitted: Model, intervals: dict[str, float], is_stated: bool) -> Honoured:
-    """`intervals` has the usual time between readings, for each sensor whose noise was fitted."""
+def honour(
+    given: Model, fitted: Model, values: Mapping[str, np.ndarray], is_stated: bool
+) -> Honoured:
+    """`values` has the readings of each sensor whose noise was fitted."""
     spec, sensors, remarks = copy.deepcopy(fitted.spec), {}, []
     for name, before, after in zip(given.sensor_names, given.sensors, fitted.sensors, strict=True):
         stated, scatter = before.noise.diagonal(), after.noise.diagonal()
-        treatment: Treatment = "fitted" if name in intervals else "kept"
+        is_kept = name not in values
         if is_stated and (scatter < stated).any():
             found = f"{name} scatters by {_shown(scatter)}, less than its std of {_shown(stated)}"
-            if (stated > GUESSED**2 * scatter).any():
-                remarks.append(f"{found} by so much that this was taken for a guess")
-            elif _add_drift(spec, name, stated, scatter, intervals[name]):
-                treatment = "drift"
-                remarks.append(f"{found}: the rest is returned as its drift")
-            else:
-                treatment = "kept"
+            is_kept = given.slots[name].reads_place or not _is_guess(stated, values[name])
+            if is_kept:
                 _keep(spec["sensors"][name], given.spec["sensors"][name], stated, scatter)
-                remarks.append(f"{found}, which is kept")
+                remarks.append(f"{found}, which is kept, as a fit cannot see error that drifts")
+            else:
+                remarks.append(f"{found}, which is so large that it was taken for a guess")
+        treatment = "kept" if is_kept else "fitted"
         sensors[name] = {"std": treatment, "scatter": np.sqrt(scatter).tolist()}
-    reason = "; a fit cannot see error that drifts slowly"
-    return Honoured(spec, sensors, "; ".join(remarks) + reason if remarks else None)
+    return Honoured(spec, sensors, "; ".join(remarks) or None)
+
+
+def _is_guess(stated: np.ndarray, values: np.ndarray) -> bool:
+    columns = (column[np.isfinite(column)] for column in values.T)
+    spreads = [np.ptp(np.quantile(column, [0.05, 0.95])) for column in columns if len(column)]
+    return bool(0 < GUESSED * max(spreads, default=0) < np.sqrt(stated.max()))
 
 
 def _shown(variances: np.ndarray) -> str:
     return ", ".join(dict.fromkeys(f"{std:.3g}" for std in np.sqrt(variances)))
-
-
-def _plain(stds: np.ndarray) -> float | list[float]:
-    return stds.tolist() if np.ptp(stds) else float(stds[0])
-
-
-def _add_drift(
-    spec: dict[str, Any], name: str, stated: np.ndarray, scatter: np.ndarray, interval: float
-) -> bool:
-    """`auto` needs none: it finds the scatter by itself, and allows for the rest."""
-    sensor, method = spec["sensors"][name], spec["method"]
-    is_auto = (method if isinstance(method, str) else method["type"]) == "auto"
-    if is_auto or sensor.keys() & {"drift", "noise"} or (scatter > ALIKE * stated).all():
-        return False
-    rest = np.maximum(stated - scatter, 0)
-    time = 2 * interval * (rest / scatter).max() / DRIFT_STEP
-    sensor["drift"] = {"std": _plain(np.sqrt(rest)), "time": float(max(time, 100 * interval))}
-    try:
-        build_model(spec)
-    except Invalid:  # too many states
-        del sensor["drift"]
-        return False
-    return True
 
 
 def _keep(
@@ -84,7 +59,7 @@ def _keep(
     if (scatter <= stated).all():
         sensor.update(copy.deepcopy(given))
     elif "std" in sensor:
-        sensor["std"] = _plain(np.sqrt(np.maximum(stated, scatter)))
+        sensor["std"] = np.sqrt(np.maximum(stated, scatter)).tolist()
     else:
         noise = np.array(sensor["R"], float)
         shortfall = np.maximum(stated - scatter, 0)

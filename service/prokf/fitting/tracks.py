@@ -79,7 +79,9 @@ class Recording:
                 f"track, expected at least {FEWEST_READINGS} to fit noise to"
             )
         self._rows = np.concatenate(parts)
-        self.interval = _usual(self._rows["t"] - self._rows["since"])
+        gaps = self._rows["t"] - self._rows["since"]
+        positive = gaps[(gaps > 0) & (gaps < np.inf)]
+        self.interval = float(np.median(positive)) if len(positive) else 1.0
 
         self._noise = self._rows["noise"].copy()
         self.values: dict[str, np.ndarray] = {}
@@ -87,16 +89,12 @@ class Recording:
         self.own_values: dict[str, np.ndarray] = {}
         self.own_noises: dict[str, np.ndarray] = {}
         """The same for those with their own noise, and its first variance."""
-        self.intervals: dict[str, float] = {}
-        """The usual time, or number of steps, between the readings in `values`."""
         for name, slot in model.slots.items():
             is_read, y = self._rows["sensor"] == slot.number, self._rows["y"][:, : slot.size]
             if (own := is_read & (self._noise[:, 0] > 0)).any():
                 self.own_values[name], self.own_noises[name] = y[own], self._noise[own, 0]
             if (usual := is_read & ~own).any():
                 self.values[name] = y[usual]
-                clock = self._rows["t"][usual] if model.layout.timed else np.flatnonzero(usual)
-                self.intervals[name] = _usual(np.diff(clock))
         self._components = np.isfinite(self._rows["y"]).sum(1)
         if not any(map(_varies, tracks)):
             raise Invalid("observations: the readings never change, so there is no noise to fit")
@@ -121,11 +119,6 @@ class Recording:
             return None
         points = outputs["point"][self._counted]
         return Scores(points["nis"], points["log_likelihood"], self._components[self._counted])
-
-
-def _usual(gaps: np.ndarray) -> float:
-    positive = gaps[(gaps > 0) & (gaps < np.inf)]
-    return float(np.median(positive)) if len(positive) else 1.0
 
 
 def _screened(model: Model, operation: Operation) -> Operation:

@@ -188,10 +188,14 @@ class Model:
         components = max(sensor.model.size for sensor in self.sensors)
         design = auto.Design(
             scales=auto.SCALES_WITH_REST if can_rest else auto.FEWER_SCALES,
+            outlier_width=auto.NEARER_OUTLIERS,
             positions=self._opener.layout.axes,
             calibration=len(self._opener.errors["mean"]),
             sensors=len(self.sensors),
             drift_sources=(components, PATTERN_LENGTH if roves else 1),
+            drifting=tuple(
+                k for k, name in enumerate(self.sensor_names) if spec.sensors[name].drift
+            ),
             floor=spec.floor is not False,
         )
         return _builder(design), roves
