@@ -1,5 +1,6 @@
 """Each experiment as a list of tasks for a pool of processes, and the tables that they make."""
 
+import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
@@ -9,11 +10,32 @@ from tqdm import tqdm
 
 from prokf.filters import METHODS
 from prokf.kernels import runtime
-from tests.accuracy import plots, recordings, scenarios, scoring
+from tests.accuracy import (
+    field_cases,
+    no_harm,
+    nonlinear,
+    plots,
+    recordings,
+    scenarios,
+    scoring,
+    truth,
+)
 from tests.pages import markdown_table, replace_section
 
 PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
 IMAGES = PAGE.parent / "images"
+SECTIONS = (
+    "location",
+    "tracking",
+    "wrong_std",
+    "lorenz96",
+    "recordings",
+    "truth",
+    "unscented",
+    "field_cases",
+    "no_harm",
+)
+OF_RECORDINGS = {"recordings", "truth", "unscented", "no_harm"}
 SEED = 2026
 """`auto` was designed on seeds 0 and 11."""
 RUNS, STEPS = 500, 1000
@@ -21,6 +43,17 @@ LORENZ_STEPS, LORENZ_TUNING_STEPS = 20_000, 800
 COMPARED = ("kf", "pro", "auto")
 AIS_NOISES = (1e-6, 1e-4, 1e-2, 1, 100)
 PHONE_NOISES = (1e-4, 1e-2, 1, 100)
+WRONG_STD_ROWS = {f"`{method}`": (method, {}) for method in COMPARED}
+WRONG_STD_ROWS["`auto`, no floor"] = "auto", {"floor": False}
+LINEARIZATIONS = ("jacobian", "unscented")
+NONLINEAR_RUNS = 200
+RANGES = ("uwb_los", "uwb_maze1", "plaza1")
+ERRORS_AS_STATES = (
+    ("spp_nagoya_velocity", "fix", {"drift": {"std": 3, "time": 60}}),
+    ("plaza1", None, {"calibrate": ["scale"]}),
+    ("uwb_maze1", None, {"calibrate": ["offset"]}),
+    ("uwb_los", None, {"calibrate": ["offset"]}),
+)
 GPX = {"Hike": "korita-zbevnica.gpx", "Car": "around-visnjan-with-car.gpx"}
 
 
@@ -40,11 +73,11 @@ def track(method, name):
     return [*row, _described(parameters)], scores.squared_error.sum(1)
 
 
-def wrong_std(method):
-    cells = []
+def wrong_std(label):
+    (method, options), cells = WRONG_STD_ROWS[label], []
     for name in scenarios.WRONG_STD:
         runs, factors = scenarios.wrong_std(name, RUNS, SEED)
-        scores = scoring.run(runs, method)
+        scores = scoring.run(runs, method, **options)
         ratio = scores.error() / scoring.informed_kalman_error(runs, factors)
         cells.append(f"{ratio:.2f} ({scores.coverage(2):.0%})")
     return cells
@@ -85,6 +118,60 @@ def recorded(method, data):
     )
 
 
+def against_truth(data):
+    """One task, so that recordings share their kernels."""
+    rows = []
+    for name in truth.TUNED_ON + truth.HELD_OUT:
+        recording = truth.Recording(data, name)
+        raw, auto = recording.raw(), recording.run("auto")
+        scores = [raw or "", recording.best_kalman(), recording.run("pro"), auto]
+        scores += [
+            recording.run("auto", smooth=True),
+            recording.run("auto", recording.fitted("auto")),
+        ]
+        label = f"`{name}`" + " †" * (name in truth.HELD_OUT)
+        rows.append([label, *map(str, scores), f"{auto.radius / raw.radius:.2f}" if raw else ""])
+    columns = ["RMSE in m, coverage", "Raw", "`kf`, tuned in hindsight", "`pro`", "`auto`"]
+    return markdown_table([*columns, "Smoothed", "Fitted", "Radius ÷ raw"], rows)
+
+
+def errors_as_states(data):
+    rows = []
+    for name, sensor, keys in ERRORS_AS_STATES:
+        recording = truth.Recording(data, name)
+        spec = recording.with_sensors(sensor, **keys)
+        scores = [str(recording.run(method, spec)) for method in COMPARED]
+        rows.append([f"`{name}`", f"`{json.dumps(keys)[1:-1]}`", *scores])
+    return markdown_table(["RMSE in m, coverage", "With", *(f"`{m}`" for m in COMPARED)], rows)
+
+
+def linearized(method, data):
+    """For each problem, the cell that compares the two linearisations."""
+    cells = []
+    for name in nonlinear.SIMULATIONS:
+        scores = (
+            nonlinear.simulated(name, method, how, NONLINEAR_RUNS, SEED) for how in LINEARIZATIONS
+        )
+        cells.append(" → ".join(f"{error:.3g}, {covered:.0%}" for error, covered in scores))
+    for recording in (truth.Recording(data, name) for name in RANGES):
+        cells.append(
+            " → ".join(str(recording.run(method, linearization=how)) for how in LINEARIZATIONS)
+        )
+    return cells
+
+
+def write_unscented(results, data):
+    labels = [*nonlinear.SIMULATIONS, *(f"`{name}`" for name in RANGES)]
+    rows = zip(labels, *(results[linearized, method, data] for method in COMPARED), strict=True)
+    columns = ["Error, coverage: Jacobian → unscented", *(f"`{method}`" for method in COMPARED)]
+    replace_section(PAGE, "unscented", markdown_table(columns, list(rows)))
+
+
+def write_truth(results, data):
+    replace_section(PAGE, "truth", results[against_truth, data])
+    replace_section(PAGE, "calibration", results[errors_as_states, data])
+
+
 def write_location():
     results, rows = {}, []
     for name in ("outliers", "level shift"):
@@ -118,7 +205,7 @@ def write_tracking(results):
 
 
 def write_wrong_std(results):
-    rows = [[f"`{method}`", *results[wrong_std, method]] for method in COMPARED]
+    rows = [[label, *results[wrong_std, label]] for label in WRONG_STD_ROWS]
     replace_section(PAGE, "wrong_std", markdown_table(["True std", *scenarios.WRONG_STD], rows))
 
 
@@ -148,16 +235,20 @@ def write_recordings(results, data):
 
 
 def run(sections, data):
-    if "recordings" in sections and not data.is_dir():
+    if OF_RECORDINGS.intersection(sections) and not data.is_dir():
         print("PROKF_DATA names no folder of recordings, so their tables stay as they are")
-        sections = [section for section in sections if section != "recordings"]
+        sections = [section for section in sections if section not in OF_RECORDINGS]
     slowest_first = sorted(METHODS, key=lambda m: m not in ("auto", "inverse_wishart", "bernoulli"))
     work = {
+        "field_cases": [(field_cases.table,)],
+        "no_harm": [(no_harm.table, data, SEED)],
         "lorenz96": [(lorenz96, method) for method in slowest_first],
         "tracking": [
             (track, method, name) for method in slowest_first for name in scenarios.TRACKING
         ],
-        "wrong_std": [(wrong_std, method) for method in COMPARED],
+        "wrong_std": [(wrong_std, label) for label in WRONG_STD_ROWS],
+        "truth": [(against_truth, data), (errors_as_states, data)],
+        "unscented": [(linearized, method, data) for method in COMPARED],
         "recordings": [(recorded, method, data) for method in COMPARED],
     }
     context = multiprocessing.get_context("spawn")
@@ -173,6 +264,10 @@ def run(sections, data):
         "wrong_std": lambda: write_wrong_std(results),
         "lorenz96": lambda: write_lorenz96(results),
         "recordings": lambda: write_recordings(results, data),
+        "truth": lambda: write_truth(results, data),
+        "unscented": lambda: write_unscented(results, data),
+        "field_cases": lambda: replace_section(PAGE, "field_cases", results[field_cases.table,]),
+        "no_harm": lambda: replace_section(PAGE, "no_harm", results[no_harm.table, data, SEED]),
     }
     for section in sections:
         writers[section]()

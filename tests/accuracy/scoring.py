@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from scipy.stats import chi2
 
-from prokf.filters import METHODS, make_filter, smooth_step
+from prokf.filters import METHODS, smooth_step
 from prokf.filters.linalg import diagonal, matvec, total, whitener
 from prokf.kernels import runtime
 from prokf.kernels.model import build_model
@@ -36,16 +36,16 @@ class Scores(NamedTuple):
         return float(np.mean(self.distance < chi2.ppf(0.95, components)))
 
 
-def _score(state, truth):
-    size = len(truth)
+def _score(state, floor, truth):
+    size, state = len(truth), state._replace(cov=state.cov + floor)
     error, white = state.mean[:size] - truth, whitener(state.cov[:size, :size])
     distance = total(matvec(white, error) ** 2)
     log_score = total(jnp.log(diagonal(white))) - (distance + size * np.log(2 * np.pi)) / 2
     return Scores(total(error**2), distance, log_score, state.mean[0], state.cov[0, 0])
 
 
-def _track(shape, method, smooth, parameters, numbers, noise, origin, run):
-    chosen, numbers = make_filter(method, **parameters), shape.unpack_numbers(numbers)
+def _track(shape, smooth, parameters, numbers, noise, origin, run):
+    chosen, numbers = shape.build_filter(**parameters), shape.unpack_numbers(numbers)
     transition = shape.motion.transition(numbers.motion, 1.0, jnp.zeros(0))
 
     def measured(y):
@@ -54,16 +54,16 @@ def _track(shape, method, smooth, parameters, numbers, noise, origin, run):
     def forward(state, step):
         state, _ = chosen.update(chosen.predict(state, transition), measured(step[1]))
         scale = chosen.noise_scale(state) if chosen.noise_scale else 1.0
-        estimate = chosen.estimate(state)
-        return state, (estimate, scale) if smooth else _score(estimate, step[0])
+        estimate, floor = chosen.estimate(state), chosen.floor(state) if chosen.floor else 0.0
+        return state, (estimate, scale, floor) if smooth else _score(estimate, floor, step[0])
 
     def backward(later, steps):
-        (filtered, _, truth, _), (posterior, scale, _, y) = steps
+        (filtered, _, floor, truth, _), (posterior, scale, _, _, y) = steps
         widening = chosen.widening and (
             lambda prior: chosen.widening(prior, posterior, measured(y))
         )
         smoothed = smooth_step(filtered, transition, later, noise_scale=scale, widening=widening)
-        return smoothed, _score(smoothed, truth)
+        return smoothed, _score(smoothed, floor, truth)
 
     _, outputs = jax.lax.scan(forward, chosen.init(shape.unpack_reported(origin)[0]), run)
     if not smooth:
@@ -73,20 +73,16 @@ def _track(shape, method, smooth, parameters, numbers, noise, origin, run):
 
 
 @cache
-def _compiled(shape, method, smooth):
+def _compiled(shape, smooth):
     options = runtime.compiler_options(shape.is_small)
-    return jax.jit(partial(_track, shape, method, smooth), compiler_options=options)
+    return jax.jit(partial(_track, shape, smooth), compiler_options=options)
 
 
-def run(runs, method, parameters=None, smooth=False):
-    model = build_model(runs.spec)
+def run(runs, method, parameters=None, smooth=False, **options):
+    model = build_model(runs.spec | {"method": {"type": method, **options}})
     parameters = {k: float(v) for k, v in (parameters or METHODS[method].defaults).items()}
-    arguments = (
-        model.numbers,
-        model.sensors[0].noise,
-        model.origin,
-    )
-    track = partial(_compiled(model.shape, method, smooth), parameters, *arguments)
+    arguments = model.numbers, model.sensors[0].noise, model.origin
+    track = partial(_compiled(model.shape, smooth), parameters, *arguments)
     return Scores(
         *map(np.array, zip(*map(track, zip(runs.truth, runs.readings, strict=True)), strict=True))
     )

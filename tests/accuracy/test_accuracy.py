@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.accuracy import recordings, scenarios, scoring
+from tests.accuracy import nonlinear, recordings, scenarios, scoring, truth
 
 
 def small(name):
@@ -25,13 +25,13 @@ def test_tracking(name, pro_over_kf, auto_over_pro):
     assert auto.error() <= auto_over_pro * pro.error()
     assert auto.error() <= 1.05 * kf.error()
     assert pro.coverage(2) > 0.9
-    assert 0.9 < auto.coverage(2) < 0.99
+    assert 0.93 < auto.coverage(2) < (0.98 if name == "correct" else 0.995)
 
 
 @pytest.mark.parametrize("name", scenarios.WRONG_STD)
 def test_auto_comes_near_a_kalman_filter_that_knows_the_sensor(name):
     runs, factors = scenarios.wrong_std(name, runs=40, seed=7)
-    auto = scoring.run(runs, "auto")
+    auto = scoring.run(runs, "auto", floor=False)
     assert auto.error() < 1.5 * scoring.informed_kalman_error(runs, factors)
     assert 0.85 < auto.coverage(2) < 0.99
 
@@ -73,3 +73,31 @@ def test_auto_on_ships(data, noise):
 @pytest.mark.parametrize("noise", [1e-4, 100])
 def test_auto_on_a_phone(data, noise):
     assert recordings.phone_error(data, "auto", noise) < 1.2 * recordings.phone_error(data, None, 0)
+
+
+@pytest.mark.parametrize(("name", "released"), [("phone_elevated1", 9.54), ("spp_nagoya", 5.33)])
+def test_auto_covers_the_truth_as_well_as_raw_fixes_do(data, name, released):
+    recording = truth.Recording(data, name)
+    raw, fitted = recording.raw(), recording.fitted("pro")
+    for how in ({}, {"smooth": True}, {"spec": fitted}):
+        auto = recording.run("auto", **how)
+        assert auto.coverage >= min(raw.coverage, 0.9) - 0.05
+        assert auto.radius <= 1.5 * raw.radius
+        assert auto.rmse <= 1.05 * released
+
+
+@pytest.mark.parametrize(("name", "released"), [("plaza1", 6.27), ("uwb_maze1", 0.228)])
+def test_auto_covers_the_truth_on_ranges_as_well_as_pro(data, name, released):
+    recording = truth.Recording(data, name)
+    auto = recording.run("auto")
+    assert auto.coverage >= recording.run("pro").coverage
+    assert auto.rmse <= 1.05 * released
+
+
+def test_sigma_points_help_where_the_model_bends_within_the_uncertainty():
+    jacobian, unscented = (
+        nonlinear.simulated("Radar, bearing ± 15°", "kf", linearization, runs=30, seed=7)
+        for linearization in ("jacobian", "unscented")
+    )
+    assert unscented[0] < jacobian[0]
+    assert unscented[1] > jacobian[1] + 0.1

@@ -30,6 +30,9 @@ STOP_CHANCE, GO_CHANCE, GO_SCALE = 0.003, 0.002, 50
 FAR_FROM_REST = 80
 """A squared distance at which the chance of rest stops falling, so that it is never 0."""
 
+LOOSE, LOOSENESS_PRICE = 10, 0.25
+"""A prediction's variance over the sensor's, and the log density that each e-fold more costs."""
+
 OUTLIER_DEGREES, OUTLIER_WIDTH = 1, 100
 NEARER_OUTLIERS = 30
 """A session's width, at which a stretch of multipath passes less often for a manoeuvre."""
@@ -178,7 +181,11 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
     read = mixture.read(
         bank.members, prior.mean, jacobian, innovation, missing, chances, log_outlier
     )
-    weights = bank.weights * jnp.exp(read.log_scores - read.log_scores.max())
+    log_scores = read.log_scores
+    if len(observed) < design.positions and not measurement.is_linear:
+        # A member loose enough fits any one range, so ranges that disagree would loosen the bank.
+        log_scores -= LOOSENESS_PRICE * drifting * jnp.log1p(read.widths / LOOSE)
+    weights = bank.weights * jnp.exp(log_scores - log_scores.max())
     weights /= weights.sum()
     kinds = (read.kinds * weights).sum(1)
 

@@ -20,6 +20,7 @@ class Read(NamedTuple):
     kinds: Array  # (kinds, members) the chance of each, given the member
     log_scores: Array  # (members,)
     gains: Array  # (d, p, members)
+    widths: Array  # (members,) the predicted reading's variance, over the sensor's
 
 
 def merged(members: Gaussian, weights: Array) -> Gaussian:
@@ -74,7 +75,8 @@ def read(
     posterior = Gaussian(
         mean + matvec(lever, pull), stacks.symmetrize(reduced + matmul(error, cross))
     )
-    return Read(stacks.to_leading(posterior), kinds, log_scores, matmul(gain, rotation))
+    gains = matmul(gain, rotation)
+    return Read(stacks.to_leading(posterior), kinds, log_scores, gains, a.mean(0))
 
 
 def _weighed(
