@@ -44,7 +44,8 @@ class Design(NamedTuple):
     scales: tuple[float, ...] = PROCESS_SCALES
     """Each member's factor on the process noise, rising. With 0 first, that member stands still."""
     outlier_width: float = OUTLIER_WIDTH
-    """Outliers follow a Student-t with this many times the predicted variance."""
+    """Outliers follow a Student-t with this many times the sensor's variance, and `OUTLIER_WIDTH`
+    times the prediction's."""
     positions: int = 0
     """How many states, at the start, stay as they are at rest. The motion's others become 0."""
     calibration: int = 0
@@ -174,9 +175,12 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
     chances = sensor_noise.chances(bank.sensor, source.sensor, drifting)
 
     # An outlier has the same density under every member, so it favours none of them.
-    spread = whitener(sandwich(jacobian, prior.cov) + jnp.eye(len(observed), dtype=dtype))
+    predicted, identity = sandwich(jacobian, prior.cov), jnp.eye(len(observed), dtype=dtype)
+    widths = jnp.where(observed, design.outlier_width / OUTLIER_WIDTH, 1).astype(dtype)
+    spread = whitener(predicted + widths * identity)
     log_outlier = total(jnp.log(diagonal(spread)))
-    log_outlier += kalman.log_tail(info.nis, observed, OUTLIER_DEGREES, design.outlier_width)
+    distance = total(matvec(spread, innovation) ** 2)
+    log_outlier += kalman.log_tail(distance, observed, OUTLIER_DEGREES, OUTLIER_WIDTH)
     missing = total((~observed).astype(dtype))
     read = mixture.read(
         bank.members, prior.mean, jacobian, innovation, missing, chances, log_outlier
@@ -199,7 +203,8 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
         lambda: (read.members, info.converged),
     )
 
-    gain, surprise = (read.gains * weights).sum(-1), (1 - kinds[-1]) * matvec(spread, innovation)
+    gain = (read.gains * weights).sum(-1)
+    surprise = (1 - kinds[-1]) * matvec(whitener(predicted + identity), innovation)
     drift = bank.drift and drift_floor.update(bank.drift, source, gain, jacobian, surprise)
     sensor = sensor_noise.learn(bank.sensor, source.sensor, kinds / chances, drifting)
     flows = _flows(design, members, weights)

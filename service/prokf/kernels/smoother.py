@@ -75,9 +75,9 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
     smoothed = smooth_step(filtered, lambda _: motion, in_this_frame(later), widening=widening)
     smoothed = smoothed._replace(mean=frames.in_range(layout, numbers, smoothed.mean))
     if method.stillness:
-        # The next must be at rest too: a track's first state has no speed for want of knowing it.
-        has_speed = (filtered.mean != 0) | (posterior.belief.mean != 0)
-        is_still = ~(has_speed & frames.rates(layout)).any()
+        # A state that the host made has no scale, and no speed only for want of knowing it.
+        is_stepped = ~jnp.isnan(row["step"][shape.reported_size])
+        is_still = is_stepped & ~((filtered.mean != 0) & frames.rates(layout)).any()
         smoothed = frames.at_rest(layout, smoothed, is_still)
     if method.floor:
         floor = _floor_in_hindsight(layout.axes, floor, later.floor, filtered.cov - smoothed.cov)
