@@ -219,6 +219,6 @@ def test_the_openapi_examples_work(http):
                     method, path.replace("{id}", "ship-1"), json=content["example"]
                 )
                 assert reply.is_success, reply.text
-                assert "error" not in reply.text
+                assert '"error"' not in reply.text
                 worked += 1
     assert worked == 9

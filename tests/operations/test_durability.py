@@ -20,6 +20,8 @@ from tests.specs import readings, walk
 
 FIXTURE = json.loads(Path(__file__).with_name("format_1.json").read_text())
 """Written by the first release. Later releases must open it, so it never changes."""
+FIXTURE_2 = json.loads(Path(__file__).with_name("format_2.json").read_text())
+"""The same for format 2. It also has rivals, a retune, a calibration and a track yet to start."""
 
 
 def test_kill_9_loses_nothing(tmp_path):
@@ -79,8 +81,8 @@ def test_valkey_is_restarted_and_sigterm_drains(tmp_path):
     assert all(json.loads(line)["event"] for line in service.log().splitlines())
 
 
-@pytest.mark.parametrize("stored", FIXTURE, ids=lambda stored: stored["method"])
-def test_format_1_opens_whole(server, client, name, stored):
+def opened(server, client, name, stored):
+    """A fixture's session, once its export and an import of that have come out as they did."""
     keys = {part: f"prokf:{{{name}}}:{part}" for part in ("spec", "ids", "log")}
     server.redis.set(keys["spec"], stored["spec"])
     server.redis.set(keys["ids"], base64.b64decode(stored["ids"]))
@@ -91,6 +93,24 @@ def test_format_1_opens_whole(server, client, name, stored):
         client.import_session(stored["export"], f"{name}-copy").export()["entries"]
         == stored["export"]["entries"]
     )
+    return session
+
+
+@pytest.mark.parametrize("stored", FIXTURE_2, ids=lambda stored: stored["name"])
+def test_format_2_opens_whole(server, client, name, stored):
+    session = opened(server, client, name, stored)
+    for body, expected in zip(stored["next"], stored["estimates"], strict=True):
+        estimate = session.observe(**body)
+        assert (estimate.status, estimate.restarted) == (
+            expected["status"],
+            "restarted" in expected,
+        )
+        assert estimate.mean == pytest.approx(expected["mean"], rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("stored", FIXTURE, ids=lambda stored: stored["method"])
+def test_format_1_opens_whole(server, client, name, stored):
+    session = opened(server, client, name, stored)
     assert session.observe([50, 0], 1, id="at-1").status == "duplicate"
     # Float64 resolves a place on Earth to 1e-9 m, and processors round differently.
     expected = pytest.approx(stored["mean_after_a_late_reading"], rel=1e-6, abs=1e-8)

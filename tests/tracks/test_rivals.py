@@ -94,7 +94,7 @@ def test_a_jump_past_max_speed_takes_over_once_it_has_outlasted_any_burst(method
 
 
 @both_methods
-@pytest.mark.parametrize("first", [[[0, 0]], [[0, 0]] * 20, [[48.003, 11]], [[48.2, 11]]], ids=str)
+@pytest.mark.parametrize("first", [[[0, 0]], [[0, 0]] * 20, [[48.003, 11]], [[48.2, 11]]])
 def test_the_smoother_corrects_a_bad_start(method, first):
     _, truth, fixes = drive(3, times := np.arange(60))
     fixes[: len(first)] = first

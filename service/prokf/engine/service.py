@@ -16,7 +16,6 @@ from prokf.engine.compiler import Compiler
 from prokf.engine.fleet import Fleet
 from prokf.engine.queries import Queries
 from prokf.engine.queue import Caller, Queue
-from prokf.engine.sidings import Sidings
 from prokf.engine.subscription import Change, Interest, Subscription
 from prokf.engine.threads import Threads
 from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable
@@ -51,8 +50,7 @@ class Engine:
         self._for_steps = Threads(self._compiler, limits.work_seconds)
         self._for_fits = Threads(self._compiler)  # a fit has a deadline of its own
         queue, committer = Queue(limits.queue_depth), Committer(self.store, self._cache)
-        sidings = Sidings(queue, committer, self._compiler, self._for_steps)
-        self._batcher = Batcher(queue, committer, self._compiler, sidings)
+        self._batcher = Batcher(queue, committer, self._compiler, self._for_steps)
         for_queries = Threads(self._compiler, limits.work_seconds)
         self.queries = Queries(self.store, self._cache, for_queries, limits)
         self.fleet = Fleet(self.store, self._cache, limits)

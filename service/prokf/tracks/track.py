@@ -42,7 +42,11 @@ class Track(Struct, gc=False):
     @classmethod
     def read(cls, tuning: Tuning, stored: bytes) -> "Track":
         (head,) = formats.current([stored])
-        (entry,) = entries.decode([head])
+        return cls.of(tuning, stored, head, entries.decode([head])[0])
+
+    @classmethod
+    def of(cls, tuning: Tuning, stored: bytes, head: bytes, entry: Entry) -> "Track":
+        """`head` is `stored` in the present format, and `entry` the same decoded."""
         point = entry.point
         if len(point.state) != tuning.model_at(point.revision).shape.state_size:
             raise record.unreadable()
