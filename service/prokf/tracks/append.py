@@ -43,9 +43,8 @@ def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Additions
     owners = [tracks[session] for session in job.sessions]
     models = [track.tuning.model for track in owners]
     presents = [None if rank else track.t for track, rank in zip(owners, ranks, strict=True)]
-    prepared = prepare_all(
-        models, presents, job.kinds, job.fields, owners[0].tuning.limits.magnitude
-    )
+    largest = owners[0].tuning.limits.magnitude
+    prepared = prepare_all(models, presents, job.kinds, job.fields, largest)
     if unusual := _unusual(job, owners, ranks, prepared):
         raise Unusual(unusual)
 
@@ -80,9 +79,8 @@ def _in_runs(job: Job, tracks: Mapping[str, Track]) -> tuple[Job, list[int]]:
     sessions = job.sessions
     if len(tracks) == 1:
         return job, list(range(len(sessions)))
-    if len({id(track.tuning.model.shape) for track in tracks.values()}) == 1 and len(
-        set(sessions)
-    ) == len(sessions):
+    shapes = {id(track.tuning.model.shape) for track in tracks.values()}
+    if len(shapes) == 1 and len(set(sessions)) == len(sessions):
         return job, [0] * len(sessions)
     keys = [(id(tracks[session].tuning.model.shape), session) for session in sessions]
     job = job.part(sorted(range(len(keys)), key=keys.__getitem__))

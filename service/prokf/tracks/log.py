@@ -32,6 +32,8 @@ MOST_LATE = 16
 LONGEST_RUN = 2000
 """A thread gives up the interpreter only between calls, so each is kept short."""
 MOST_REPLAYED = 500_000
+_OF_THE_PRESENT = record.UNSTARTED | record.UNCONVERGED
+"""The other flags of a late entry are those of its own step."""
 
 
 class NeedsPast(Exception):
@@ -165,11 +167,9 @@ class Log:
 
     def _is_repeated(self, label: str) -> bool:
         """Without the past at hand, the commit finds the repeats that this misses."""
-        if not label:
-            return False
-        return label in self._places or (
-            self._past is not None and hash_id(label) in self._past.ids
-        )
+        if label in self._places:
+            return True
+        return label != "" and self._past is not None and hash_id(label) in self._past.ids
 
     def _first_answer(self, label: str) -> bytes:
         if label in self._places:
@@ -229,9 +229,8 @@ class Log:
             return self._track.head
         self._kernels.step(tuning.model.shape)  # a model that cannot be compiled is refused
         self._track = replace(self._track, tuning=tuning)
-        return self._add([self._entry(operation, tuning.carried(log[-1].point, tuning.revision))])[
-            0
-        ]
+        point = tuning.carried(log[-1].point, tuning.revision)
+        return self._add([self._entry(operation, point)])[0]
 
     def _kept(self) -> int:
         return self._track.tuning.kept(self._track.backlog.spare if self._track.backlog else 0)
@@ -278,6 +277,3 @@ class Log:
             entry.is_late = operation.t < present.t
             new.append(entry)
         return self._add(new)
-
-
-_OF_THE_PRESENT = record.UNSTARTED | record.UNCONVERGED
