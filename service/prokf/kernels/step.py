@@ -18,6 +18,7 @@ from prokf.filters import Filter, Gaussian, Info, Measurement, Transition, unsce
 from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import diagonal, total
 from prokf.kernels import gate, sensing
+from prokf.kernels.repair import repaired
 from prokf.kernels.rows import LARGEST_STORED, NOT_FINITE, fields_of
 from prokf.kernels.sensing import Sensed, of_sensor
 from prokf.kernels.shape import AllNumbers, Shape, StoredState
@@ -179,26 +180,12 @@ def measurement_of(shape: Shape, work: Work, kind: int) -> Measurement:
     return sensing.measurement_of(shape, kind, work.sensed[kind], work.sensor)
 
 
-def _repaired(state: Gaussian) -> Gaussian:
-    """Undo rounding that has taken a correlation to 1 or beyond. Any other state is unchanged.
-
-    That follows a reading a billion σ away, or a gap of years. Without padding by more than the
-    rounding error, an update could then leave a variance negative.
-    """
-    size, eps = len(state.mean), jnp.finfo(state.cov.dtype).eps
-    variance, is_diagonal = jnp.abs(diagonal(state.cov)), np.eye(size, dtype=bool)
-    bound = jnp.sqrt(variance)[:, None] * jnp.sqrt(variance)
-    is_tight = ((jnp.abs(state.cov) > (1 - 100 * eps) * bound) & ~is_diagonal).any(1)
-    padded = variance * (1 + 16 * size * eps * is_tight)
-    return Gaussian(state.mean, jnp.where(is_diagonal, padded, jnp.clip(state.cov, -bound, bound)))
-
-
 def _update(shape: Shape, work: Work) -> Work:
     method = method_of(shape, work.numbers)
 
     def read(kind: int, state: Any) -> tuple[Any, Info, Array]:
         reading, flags = measurement_of(shape, work, kind), work.flags
-        before = map_gaussians(_repaired, state)
+        before = repaired(state)
         state, info = method.update(before, reading)
         if work.trial is not None and shape.places[shape.kinds[kind][0]]:
             state, is_doubted = gate.review(
@@ -209,7 +196,7 @@ def _update(shape: Shape, work: Work) -> Work:
         innovation = jnp.where(reading.observed, info.innovation, jnp.nan)
         padding = (0, shape.reading_size - len(innovation))
         info = info._replace(innovation=jnp.pad(innovation, padding, constant_values=jnp.nan))
-        return map_gaussians(_repaired, state), info, flags
+        return repaired(state), info, flags
 
     branches = [lambda state: (state, work.info, work.flags)]
     branches += [partial(read, kind) for kind in range(len(shape.kinds))]
