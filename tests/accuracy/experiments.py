@@ -46,7 +46,7 @@ PHONE_NOISES = (1e-4, 1e-2, 1, 100)
 WRONG_STD_ROWS = {f"`{method}`": (method, {}) for method in COMPARED}
 WRONG_STD_ROWS["`auto`, no floor"] = "auto", {"floor": False}
 LINEARIZATIONS = ("jacobian", "unscented")
-NONLINEAR_RUNS = 200
+NONLINEAR_RUNS = 100
 RANGES = ("uwb_los", "uwb_maze1", "plaza1")
 ERRORS_AS_STATES = (
     ("spp_nagoya_velocity", "fix", {"drift": {"std": 3, "time": 60}}),

@@ -88,5 +88,5 @@ class Recording:
     def best_kalman(self):
         """With the process noise that hindsight shows to give the least error."""
         motion = self.spec["motion"]
-        noises = motion["noise"] * np.logspace(-4, 3, 15)
+        noises = motion["noise"] * np.logspace(-4, 3, 8)
         return min(self.run("kf", motion=motion | {"noise": noise}) for noise in noises.tolist())

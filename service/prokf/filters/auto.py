@@ -25,7 +25,7 @@ START_DECAY = 0.1
 FEWER_SCALES = (0.1, 1, 4, 20, 200, 5e3, 2e5, 1e7)
 SCALES_WITH_REST = (0, 0.1, 1, 5, 50, 2e3, 1e5, 5e6)
 """A session's bank has eight members, which a CPU takes four at a time."""
-STOP_CHANCE, GO_CHANCE, GO_SCALE = 0.003, 0.002, 50
+STOP_CHANCE, GO_CHANCE, GO_SCALE = 1e-4, 0.002, 50
 """Per reading, of coming to rest, and of leaving it for each member up to `GO_SCALE`."""
 FAR_FROM_REST = 80
 """A squared distance at which the chance of rest stops falling, so that it is never 0."""
