@@ -74,6 +74,8 @@ def _options(folder: Path, sync_every_step: bool, max_bytes: int) -> dict[str, s
         "maxmemory": str(max_bytes),
         "save": "",
         "appendonly": "yes",
+        # Floats hardly compress, and trying takes CPU from the steps at each compaction.
+        "rdbcompression": "no",
         # Under "everysec" Valkey may reply before it has written. With "no" it always writes
         # first, and `_watch` does the syncing.
         "appendfsync": "always" if sync_every_step else "no",
