@@ -57,10 +57,11 @@ class Sidings:
                 await self._do(session, jobs, waiting)
             except Exception as error:
                 refusal = refusal_for(error)
-                self._refuse(jobs, refusal)
+                self._queue.refuse(jobs, refusal)
                 # Those waiting would each sit out the same timeout.
                 for line in self.sessions.values() if isinstance(refusal, Unavailable) else ():
-                    self._refuse(line, refusal)
+                    self._queue.refuse(line, refusal)
+                    line.clear()
         del self.sessions[session]
 
     async def _do(self, session: str, jobs: list[Job], waiting: list[Job]) -> None:
@@ -129,18 +130,13 @@ class Sidings:
             fits = count if job.is_charged else min(count, int(job.caller.allowance / cost))
             if fits < count:
                 fits *= not job.is_list
-                self._refuse([job.part(range(fits, count))], refusal)
+                self._queue.refuse([job.part(range(fits, count))], refusal)
                 job = job.part(range(fits))
             if fits:
                 job.caller.allowance -= 0 if job.is_charged else fits * cost
                 job.is_charged = True
                 covered.append(job)
         jobs[:] = covered
-
-    def _refuse(self, jobs: list[Job], refusal: Refusal) -> None:
-        for job in jobs:
-            self._queue.answer(job, [refusal] * len(job.sessions))
-        jobs.clear()
 
 
 def _add_what_fits(jobs: list[Job], waiting: list[Job], track: Track) -> None:

@@ -19,8 +19,8 @@ from prokf.store.scripts import Calls
 
 RECHECK_SECONDS = 60
 NO_LIMIT = 2**53
-FOR_EVER, ABSENT, DELETED = -1, -2, -3
-"""What stands in for a session's remaining life, which is otherwise in ms."""
+ABSENT, DELETED = -2, -3
+"""What stands in for a session's remaining life, which is otherwise in ms, or -1 for ever."""
 
 
 class Index:
