@@ -3,6 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
+from prokf.errors import Invalid
+from prokf.kernels.model import build_model
 from tests.specs import cruise, walk
 from tests.tracks.support import Track
 
@@ -87,3 +89,16 @@ def test_a_sensor_that_cannot_start_a_track_waits_for_one_that_can():
     both, alone = (each.observe([3], 0, sensor="fix") for each in (track, fresh))
     assert both.mean == pytest.approx(alone.mean)
     assert both.cov[0][0] == pytest.approx(alone.cov[0][0] / 2, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ({"motion": "random_walk"}, "motion.noise: this key is required"),
+        ({"motion": "strolling"}, "motion: .*'strolling'"),
+        ({"motion": {"type": "random_walk", "noise": 1}}, "sensors: this key is required"),
+    ],
+)
+def test_a_bare_type_and_absent_sensors_need_a_motion_with_defaults(spec, message):
+    with pytest.raises(Invalid, match=message):
+        build_model(spec)

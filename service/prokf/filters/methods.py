@@ -1,8 +1,8 @@
 """The methods that a spec can name. A new one is a module and a line in `METHODS`."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -12,8 +12,8 @@ from prokf.filters.base import Filter, Gaussian, Info
 
 class Method(NamedTuple):
     build: Callable[..., Filter]
-    defaults: Mapping[str, float]
-    """Every parameter is a positive number."""
+    defaults: Mapping[str, Any]
+    """The arguments of `build`, which may be traced. Those that a spec sets are positive."""
 
 
 def _same(state: Gaussian) -> Gaussian:
@@ -31,6 +31,12 @@ def from_update(
         return Filter(_same, kalman.predict, partial(update, **parameters), _same, None, widening)
 
     return Method(build, defaults)
+
+
+@cache
+def bank(design: auto.Design) -> Method:
+    """`auto` of some design. Equal designs give one object, and so share a compiled step."""
+    return Method(partial(auto.build, design), {})
 
 
 METHODS: dict[str, Method] = {

@@ -9,7 +9,6 @@ import numpy as np
 from prokf.fitting.tracks import Recording
 from prokf.kernels.model import Model
 from prokf.models.frames import reads_place
-from prokf.models.motion import CoordinatedTurn, Kinematic
 from prokf.spec.base import covariance
 
 METRES_PER_DEGREE = 111_000
@@ -28,6 +27,8 @@ class Knob(NamedTuple):
     """A log factor per component, for components in very different units."""
     is_per_reading: bool = False
     """For the noise that readings bring. It is turned only so as not to distort the others."""
+    keys: tuple[str, ...] = ("noise", "R", "std")
+    """Those of its part of the spec that it scales."""
 
 
 def knobs_of(model: Model, recording: Recording) -> list[Knob]:
@@ -50,19 +51,20 @@ def knobs_of(model: Model, recording: Recording) -> list[Knob]:
         floor = _rounding_variance(values[:, :1] * METRES_PER_DEGREE if is_place else values)
         lowest = np.log(max(floor, 1e-60) / np.median(noises))
         knobs.append(Knob(name, 1, 0.0, lowest, is_per_reading=True))
-    return [_motion_knob(model, recording.interval, position_jitter), *knobs]
+    process = _motion_knob(model, recording.interval, position_jitter)
+    return [process._replace(keys=model.noise_keys), *knobs]
 
 
 def _motion_knob(model: Model, interval: float, position_jitter: np.ndarray | None) -> Knob:
     motion, layout = model.shape.motion, model.layout
-    if not isinstance(motion, Kinematic | CoordinatedTurn):
+    if not motion.is_kinematic:
         return Knob(None, 1, 0.0, -np.inf)
     density = covariance(_with_noise(model.spec)["motion"]["noise"], layout.axes, "").diagonal()
     density = np.where(density > 0, density, density.max())
     # Centred where one usual interval adds as much variance as a reading has.
     ratio = np.log(model.sensors[0].noise.diagonal()).mean() - np.log(density).mean()
     centre = ratio - (2 * layout.blocks - 1) * np.log(interval)
-    if position_jitter is None or isinstance(motion, CoordinatedTurn):
+    if position_jitter is None or not motion.is_linear:
         return Knob(None, 1, centre, -np.inf)
     return Knob(None, layout.axes, centre, -np.inf, _balance(position_jitter, density))
 
@@ -116,7 +118,7 @@ def turned(spec: dict[str, Any], knobs: Sequence[Knob], logs: Sequence[Any]) -> 
             continue
         part = spec["motion"] if knob.sensor is None else spec["sensors"][knob.sensor]
         factor = np.exp(log + knob.balance)
-        for key in part.keys() & {"noise", "turn_noise", "Q", "R", "std"}:
+        for key in part.keys() & knob.keys:
             value = part[key]
             if isinstance(value, dict):
                 part[key] = {name: float(variance * factor) for name, variance in value.items()}

@@ -1,8 +1,8 @@
 """A checked spec, in the form that steps use."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import orjson
 from pydantic import TypeAdapter
 
 from prokf.errors import Invalid, Refusal
-from prokf.filters import Filter, auto
+from prokf.filters import auto
 from prokf.filters.methods import METHODS, Method
 from prokf.kernels.opening import Opener
 from prokf.kernels.rows import LARGEST_STORED
@@ -20,7 +20,6 @@ from prokf.limits import Limits
 from prokf.models import calibration, frames, screening, sensors
 from prokf.models.base import Numbers
 from prokf.models.geodesy import Chart, speed_and_course
-from prokf.models.motion import CoordinatedTurn, Kinematic
 from prokf.models.sites import PATTERN_LENGTH
 from prokf.models.start import wide_variances
 from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, entry_dtype
@@ -32,8 +31,8 @@ from prokf.spec.base import (
     validate,
     vector,
 )
-from prokf.spec.motion import BuiltMotion
-from prokf.spec.sensors import BuiltSensor, PolarSensor, checked_site
+from prokf.spec.motion import BuiltMotion, BuiltSensor
+from prokf.spec.sensors import PolarSensor, checked_site
 from prokf.spec.session import Initial, Spec
 
 MAX_CALL_BYTES = 4 * 2**20
@@ -59,12 +58,6 @@ def _shared(shape: Shape) -> Shape:
     return shape
 
 
-@cache
-def _builder(design: auto.Design) -> Callable[..., Filter]:
-    """One object for equal designs, so that their shapes are equal."""
-    return partial(auto.build, design)
-
-
 class Start(NamedTuple):
     state: np.ndarray
     replay: bool
@@ -87,13 +80,12 @@ class Model:
 
         `released` gives the behaviour that wrote format 1, with which its entries are replayed.
         """
-        geodetic = spec.frame == "wgs84"
+        spec, geodetic = spec.completed(), spec.frame == "wgs84"
         method, parameters = spec.resolve_method()
         with _inside("motion"):
             motion = spec.motion.build(geodetic)
         layout = motion.model.layout
-        is_kinematic = isinstance(motion.model, Kinematic | CoordinatedTurn)
-        if geodetic and not (is_kinematic and layout.axes in (2, 3)):
+        if geodetic and not (motion.model.is_kinematic and layout.axes in (2, 3)):
             raise Invalid(
                 f"frame: wgs84 got {spec.motion.type} with {layout.axes} axes, "
                 "expected a built-in timed motion with 2 or 3"
@@ -109,9 +101,13 @@ class Model:
         self.state_names = motion.state_names
         self.history, self.ttl = spec.history, spec.ttl
         self.ticks_per_second = TICKS_PER_SECOND[spec.time_unit or "s"]
-        self.max_speed: float | None = getattr(spec.motion, "max_speed", None)
+        self.max_speed, self.noise_keys = spec.motion.speed_limit, spec.motion.noise_keys
+        runs, roves = stand_in or METHODS[method]._replace(defaults=parameters), False
+        if method == "auto" and not released and stand_in is None:
+            design, roves = self._design(spec, motion.model.can_rest)
+            runs = spec.motion.auto_method(design, self.sensors)
         numbers = AllNumbers(
-            method=dict(stand_in.defaults) if stand_in else parameters,
+            method=dict(runs.defaults),
             motion=motion.numbers,
             sensors=tuple(sensor.numbers for sensor in self.sensors),
             noises=tuple(sensor.noise for sensor in self.sensors),
@@ -124,13 +120,10 @@ class Model:
         is_usual = method in ("pro", "auto") and spec.initial is None
         reacquires = is_usual if spec.reacquire is None else spec.reacquire
         places = tuple(map(self._places, range(len(self.sensors))))
-        build_filter, roves = (stand_in or METHODS[method]).build, False
-        if method == "auto" and not released and stand_in is None:
-            build_filter, roves = self._bank(spec, is_kinematic and layout.blocks > 1)
         self.shape = _shared(
             Shape(
                 method=method,
-                build_filter=build_filter,
+                build_filter=runs.build,
                 motion=motion.model,
                 sensors=tuple(sensor.model for sensor in self.sensors),
                 noise_sizes=tuple(len(sensor.noise) for sensor in self.sensors),
@@ -181,8 +174,8 @@ class Model:
             first += sum(len(term.std) for term in own)
         return calibration.prior_of([term for own in terms.values() for term in own])
 
-    def _bank(self, spec: Spec, can_rest: bool) -> tuple[Callable[..., Filter], bool]:
-        """What builds `auto`, and whether its readings are likely to bring sites of their own."""
+    def _design(self, spec: Spec, can_rest: bool) -> tuple[auto.Design, bool]:
+        """`auto`'s bank, and whether its readings are likely to bring sites of their own."""
         sites = [part.at for part in spec.sensors.values() if isinstance(part, PolarSensor)]
         roves = len(sites) == 1 or None in sites
         components = max(sensor.model.size for sensor in self.sensors)
@@ -198,7 +191,7 @@ class Model:
             ),
             floor=spec.floor is not False,
         )
-        return _builder(design), roves
+        return design, roves
 
     def _kinds(self, places: tuple[bool, ...]) -> tuple[tuple[int, ...], ...]:
         kinds: dict[Any, list[int]] = {}

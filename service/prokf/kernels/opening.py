@@ -10,10 +10,9 @@ from prokf.models import calibration, frames, multilateration
 from prokf.models.base import Layout, LinearReading, Numbers
 from prokf.models.geodesy import Chart
 from prokf.models.sensors import Polar
-from prokf.models.start import WIDE, first_estimate, wide_variances
+from prokf.models.start import WIDE, wide_variances
 from prokf.record import Reading
-from prokf.spec.motion import BuiltMotion
-from prokf.spec.sensors import BuiltSensor
+from prokf.spec.motion import BuiltMotion, BuiltSensor
 
 PRIOR_WIDTH = 25.0
 """Times the variance that the readings gave, so that replaying them counts them about once."""
@@ -94,7 +93,7 @@ class Opener(NamedTuple):
 
     def _from_one(self, reading: Reading, nudge: Any = 0.0) -> Opening | None:
         found = self._linear(reading, nudge)
-        return Opening(*first_estimate(self.layout, found[0]), found[1]) if found else None
+        return Opening(*self.motion.model.start(found[0]), found[1]) if found else None
 
     def _effects(self, reading: Reading) -> np.ndarray | None:
         """How far each of the sensors' errors moves the mean that a reading gives."""
@@ -125,8 +124,8 @@ class Opener(NamedTuple):
     def _likely_variances(self, variance: float) -> np.ndarray:
         """A range is curved, so a velocity that could be anything would lead it astray."""
         wide, axes = wide_variances(self.layout, max(1.0, variance)), self.layout.axes
-        if self.layout.blocks == 2 and "Q" not in self.motion.numbers:
-            likely = WANDERING_TIME * (self.motion.numbers["noise"].diagonal() + variance)
+        if (noise := self.motion.model.velocity_noise(self.motion.numbers)) is not None:
+            likely = WANDERING_TIME * (noise + variance)
             wide[axes : 2 * axes] = np.minimum(wide[axes : 2 * axes], likely)
         return wide
 

@@ -16,7 +16,6 @@ from prokf.filters.linalg import SMALL
 from prokf.kernels import rows
 from prokf.kernels.gate import Support
 from prokf.models.base import Layout, MotionModel, Numbers, Sensor
-from prokf.models.motion import Kinematic, Linear
 from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, triangle_index
 
 SUPPORT_SIZE = len(Support._fields)
@@ -90,7 +89,7 @@ class Shape:
 
     @cached_property
     def is_motion_linear(self) -> bool:
-        return isinstance(self.motion, Kinematic | Linear)
+        return self.motion.is_linear
 
     @cached_property
     def reading_size(self) -> int:
@@ -106,7 +105,7 @@ class Shape:
 
     @cached_property
     def integrates(self) -> bool:
-        return getattr(self.motion, "is_derivative", False)
+        return self.motion.integrates
 
     @cached_property
     def is_slow(self) -> bool:

@@ -158,8 +158,13 @@ def transition_of(shape: Shape, work: Work) -> Transition:
 
 def _predict(shape: Shape, work: Work) -> Work:
     method, transition = method_of(shape, work.numbers), transition_of(shape, work)
-    state = lax.cond(work.moves, lambda s: method.predict(s, transition), lambda s: s, work.state)
-    return work._replace(state=state)
+
+    def moved(state: Any) -> Any:
+        if method.timed_predict:
+            return method.timed_predict(state, transition, work.t, work.dt)
+        return method.predict(state, transition)
+
+    return work._replace(state=lax.cond(work.moves, moved, lambda state: state, work.state))
 
 
 def _recentre(shape: Shape, work: Work, geo: Array) -> tuple[Any, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from prokf.filters import Measurement, Motion, Transition, measurement, transition
 from prokf.filters.linearize import TURN, wrap_angle
-from prokf.models.base import Layout, LinearReading, Numbers
+from prokf.models.base import Layout, LinearReading, MotionModel, Numbers
 from prokf.models.ode import integrate
 
 Function = Callable[[Array, Array, Array, Array, Array], Array]
@@ -17,10 +17,11 @@ Function = Callable[[Array, Array, Array, Array, Array], Array]
 
 
 @dataclass(frozen=True)
-class CustomMotion:
+class CustomMotion(MotionModel):
     function: Function
     layout: Layout
-    is_derivative: bool
+    integrates: bool
+    """Whether `function` gives the derivative, and not the next state."""
 
     def transition(self, numbers: Numbers, dt: Array, u: Array) -> Transition:
         def f(x: Array, noise: Array) -> Array:
@@ -28,7 +29,7 @@ class CustomMotion:
 
         linearized = transition(f, numbers["noise"], additive=False)
         # Q is per second wherever there is time, and the integrator supplies its own dt.
-        added = numbers["Q"] * (dt if self.layout.timed and not self.is_derivative else 1)
+        added = numbers["Q"] * (dt if self.layout.timed and not self.integrates else 1)
         is_angle = np.isin(np.arange(self.layout.size), self.layout.angles)
 
         def step(mean: Array) -> Motion:
@@ -41,7 +42,7 @@ class CustomMotion:
             nearest = mean + wrap_angle(motion.mean - mean)
             return motion._replace(mean=jnp.where(is_angle, nearest, motion.mean))
 
-        if self.is_derivative:
+        if self.integrates:
             return lambda mean: integrate(step, mean, dt)
         return continuous_step if self.layout.angles else step
 

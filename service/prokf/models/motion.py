@@ -9,7 +9,7 @@ from jax import Array
 
 from prokf.filters import Transition, linear_transition, transition
 from prokf.filters.linalg import matvec
-from prokf.models.base import Layout, Numbers
+from prokf.models.base import Layout, MotionModel, Numbers
 
 
 def _integrated_noise(blocks: int, density: Array, dt: Array) -> Array:
@@ -24,12 +24,14 @@ def _integrated_noise(blocks: int, density: Array, dt: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Kinematic:
+class Kinematic(MotionModel):
     """Random walk (1 block), constant velocity (2) or constant acceleration (3)."""
 
     axes: int
     blocks: int
     periodic: bool = False
+
+    is_linear = is_kinematic = True
 
     @property
     def layout(self) -> Layout:
@@ -44,8 +46,10 @@ class Kinematic:
 
 
 @dataclass(frozen=True)
-class CoordinatedTurn:
+class CoordinatedTurn(MotionModel):
     """The state is x, y, vx, vy and the turn rate, anticlockwise in rad/s."""
+
+    is_kinematic = True
 
     @property
     def layout(self) -> Layout:
@@ -74,8 +78,10 @@ def _sinc(angle: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Linear:
+class Linear(MotionModel):
     layout: Layout
+
+    is_linear = True
 
     def transition(self, numbers: Numbers, dt: Array, u: Array) -> Transition:
         push = matvec(numbers["B"], u) if self.layout.controls else 0.0
@@ -83,7 +89,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Lorenz96:
+class Lorenz96(MotionModel):
     """One Euler step, as in the paper."""
 
     size: int

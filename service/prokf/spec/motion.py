@@ -2,15 +2,17 @@
 
 import keyword
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from prokf.errors import Invalid
+from prokf.filters import auto
+from prokf.filters.methods import Method, bank
 from prokf.limits import LARGEST_STATE
 from prokf.models import motion, plugins
-from prokf.models.base import Layout, MotionModel, Numbers
+from prokf.models.base import Layout, MotionModel, Numbers, Sensor
 from prokf.models.custom import CustomMotion
 from prokf.models.formula import Formulas, Parser
 from prokf.spec.base import (
@@ -47,6 +49,35 @@ class BuiltMotion(NamedTuple):
     state_names: tuple[str, ...]
 
 
+class BuiltSensor(NamedTuple):
+    model: Sensor
+    numbers: Numbers
+    noise: np.ndarray
+
+
+class MotionPart(Strict):
+    """What every `motion` declares. A new one subclasses this, and joins `session.MotionSpec`."""
+
+    noise_keys: ClassVar[tuple[str, ...]] = ("noise", "Q")
+    """Those that state its process noise. With none it tunes itself, and runs only as `auto`."""
+
+    def build(self, geodetic: bool) -> BuiltMotion:
+        raise NotImplementedError
+
+    @property
+    def speed_limit(self) -> float | None:
+        """Its `max_speed`, if it has that key."""
+        return self.__dict__.get("max_speed")
+
+    def default_sensors(self, geodetic: bool) -> dict[str, Any] | None:
+        """The `sensors` of a spec that leaves them out, as a user would write them."""
+        return None
+
+    def auto_method(self, design: auto.Design, sensors: Sequence[BuiltSensor]) -> Method:
+        """What `auto` runs, given the usual bank. Equal shapes must give equal `build`s."""
+        return bank(design)
+
+
 def _numbered(size: int) -> tuple[str, ...]:
     return tuple(f"x{index}" for index in range(size))
 
@@ -80,7 +111,7 @@ def plugin_params(defaults: Mapping[str, float], given: Params) -> np.ndarray:
     return np.array(list({**defaults, **given}.values()), dtype=float)
 
 
-class KinematicMotion(Strict):
+class KinematicMotion(MotionPart):
     type: Literal["random_walk", "constant_velocity", "constant_acceleration"]
     axes: Annotated[int, Field(ge=1, le=LARGEST_STATE // 3)] | None = None
     noise: Covariance
@@ -101,19 +132,21 @@ class KinematicMotion(Strict):
         return BuiltMotion(model, numbers, _vector_names(axes, blocks))
 
 
-class TurnMotion(Strict):
+class TurnMotion(MotionPart):
     type: Literal["coordinated_turn"]
     axes: Literal[2] = 2
     noise: Covariance
     turn_noise: Annotated[float, Field(ge=0)] = 1e-3
     max_speed: MaxSpeed = None
 
+    noise_keys = ("noise", "turn_noise")
+
     def build(self, geodetic: bool) -> BuiltMotion:
         numbers = {"noise": covariance(self.noise, 2, "noise"), "turn_noise": self.turn_noise}
         return BuiltMotion(motion.CoordinatedTurn(), numbers, (*_vector_names(2, 2), "turn_rate"))
 
 
-class LinearMotion(Strict):
+class LinearMotion(MotionPart):
     type: Literal["linear"]
     F: Matrix
     Q: Covariance
@@ -129,7 +162,7 @@ class LinearMotion(Strict):
         return BuiltMotion(motion.Linear(layout), numbers, _numbered(size))
 
 
-class Lorenz96Motion(Strict):
+class Lorenz96Motion(MotionPart):
     type: Literal["lorenz96"]
     dim: Annotated[int, Field(ge=4, le=LARGEST_STATE)]
     dt: Annotated[float, Field(gt=0)]
@@ -145,7 +178,7 @@ class Lorenz96Motion(Strict):
         return BuiltMotion(motion.Lorenz96(self.dim), numbers, _numbered(self.dim))
 
 
-class ExpressionMotion(Strict):
+class ExpressionMotion(MotionPart):
     type: Literal["expression"]
     states: Annotated[Names, Field(min_length=1)]
     next: FormulaByState | None = None
@@ -190,7 +223,7 @@ class ExpressionMotion(Strict):
         return BuiltMotion(model, numbers, tuple(self.states))
 
 
-class PluginMotion(Strict):
+class PluginMotion(MotionPart):
     type: Literal["python"]
     name: Name
     params: Params = Field(default_factory=dict)
@@ -208,9 +241,3 @@ class PluginMotion(Strict):
         }
         model = CustomMotion(plugin, layout._replace(angles=(*plugin.angles,)), plugin.derivative)
         return BuiltMotion(model, numbers, tuple(plugin.states))
-
-
-MotionSpec = Annotated[
-    KinematicMotion | TurnMotion | LinearMotion | Lorenz96Motion | ExpressionMotion | PluginMotion,
-    Field(discriminator="type"),
-]

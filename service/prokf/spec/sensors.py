@@ -1,6 +1,6 @@
 """The `sensors` part of a spec. A message from `build` starts with the field at fault."""
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -24,17 +24,18 @@ from prokf.spec.base import (
     sensor_noise,
     vector,
 )
-from prokf.spec.motion import BuiltMotion, Params, Variances, make_parser, plugin_params
+from prokf.spec.motion import (
+    BuiltMotion,
+    BuiltSensor,
+    Params,
+    Variances,
+    make_parser,
+    plugin_params,
+)
 
 MOST_IGNORED = 16
 POLAR_SIZES = {"range": 1, "range_bearing": 2, "radar": 3}
 NO_FIXED_ORIGIN = "under wgs84, where only position, range and bearing sensors can read a place"
-
-
-class BuiltSensor(NamedTuple):
-    model: Sensor
-    numbers: Numbers
-    noise: np.ndarray
 
 
 class Drift(Strict):

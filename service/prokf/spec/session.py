@@ -2,18 +2,34 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Discriminator, Field, Tag
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, TypeAdapter
 
 from prokf.errors import Invalid
 from prokf.filters.methods import ALIASES, METHODS
+from prokf.spec import motion
 from prokf.spec.base import STRICT, Covariance, Strict, Time, Vector
-from prokf.spec.motion import MotionSpec
 from prokf.spec.sensors import SensorSpec
 
 MAX_SENSORS = 32
 TEN_YEARS = 10 * 366 * 86400
 
 SensorName = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f]{1,48}$")]
+Sensors = Annotated[dict[SensorName, SensorSpec], Field(min_length=1, max_length=MAX_SENSORS)]
+MotionSpec = Annotated[
+    motion.KinematicMotion
+    | motion.TurnMotion
+    | motion.LinearMotion
+    | motion.Lorenz96Motion
+    | motion.ExpressionMotion
+    | motion.PluginMotion,
+    Field(discriminator="type"),
+]
+
+_SENSORS: TypeAdapter[Sensors] = TypeAdapter(Sensors)
+
+
+def _from_bare_type(value: Any) -> Any:
+    return {"type": value} if isinstance(value, str) else value
 
 
 class MethodSpec(Strict):
@@ -41,8 +57,12 @@ class Spec(Strict):
         Field(description=f"One of {', '.join(METHODS)}."),
     ] = "pro"
     frame: Literal["local", "wgs84"] = "local"
-    motion: MotionSpec
-    sensors: Annotated[dict[SensorName, SensorSpec], Field(min_length=1, max_length=MAX_SENSORS)]
+    motion: Annotated[
+        MotionSpec, BeforeValidator(_from_bare_type, json_schema_input_type=MotionSpec | str)
+    ]
+    sensors: Sensors = Field(
+        default_factory=dict, description="Required, unless the motion has a default."
+    )
     initial: Initial | None = None
     reacquire: bool | None = Field(
         None,
@@ -59,6 +79,22 @@ class Spec(Strict):
     ttl: Annotated[float, Field(gt=0, le=TEN_YEARS)] | None = Field(
         None, description="Seconds without a change after which the session expires."
     )
+
+    def completed(self) -> "Spec":
+        """With the method and the sensors that its motion gives to a spec that names none."""
+        filled: dict[str, Any] = {}
+        if not self.sensors:
+            if (sensors := self.motion.default_sensors(self.frame == "wgs84")) is None:
+                raise Invalid("sensors: this key is required")
+            filled["sensors"] = _SENSORS.validate_python(sensors)
+        if not self.motion.noise_keys:
+            if "method" not in self.model_fields_set:
+                filled["method"] = "auto"
+            elif (name := self.resolve_method()[0]) != "auto":
+                raise Invalid(
+                    f"method: got {name!r}, expected auto, as {self.motion.type} states no noise"
+                )
+        return self.model_copy(update=filled) if filled else self
 
     @property
     def floor(self) -> bool | None:
