@@ -10,6 +10,7 @@ import platformdirs
 from threadpoolctl import threadpool_limits
 
 CACHE_BYTES = 512 * 2**20
+"""Half is for `executables`, and half for JAX's own cache."""
 
 # Compiles a whole loop as one function, several times faster than an operation at a time.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1048576"
@@ -20,12 +21,21 @@ SMALL_KERNEL_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+_executables_dir: Path | None = None
+
+
+def executables_dir() -> Path | None:
+    """Where `configure` was told to keep compiled kernels, if that is safe."""
+    return _executables_dir
+
 
 def user_cache_dir() -> Path:
     return Path(os.environ.get("PROKF_CACHE_DIR") or platformdirs.user_cache_dir("prokf"))
 
 
 def configure(cache_dir: Path | None, platforms: str = "cpu", *, limit_blas: bool = True) -> None:
+    """Sets JAX up for small kernels. Without a `cache_dir`, caching stays as it was."""
+    global _executables_dir
     # Kernels are too small to gain from threads, and a pool of them can deadlock in LAPACK.
     os.environ.setdefault("PJRT_NPROC", "1")
     if limit_blas and "OPENBLAS_NUM_THREADS" not in os.environ:
@@ -39,8 +49,10 @@ def configure(cache_dir: Path | None, platforms: str = "cpu", *, limit_blas: boo
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     if cache_dir is not None and _make_private(cache_dir):
         jax.config.update("jax_compilation_cache_dir", str(cache_dir))
-        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES // 2)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        kept = cache_dir.absolute() / "executables"
+        _executables_dir = kept if _make_private(kept) else None
 
 
 def _make_private(folder: Path) -> bool:
