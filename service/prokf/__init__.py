@@ -4,9 +4,10 @@
 reading at a time. Each is imported when first used, so that `import prokf` loads nothing heavy.
 """
 
-import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from prokf import installation  # noqa: F401 - it notes the time, before any other source is read
 
 if TYPE_CHECKING:
     from prokf.errors import Refusal
@@ -15,9 +16,6 @@ if TYPE_CHECKING:
     from prokf.library.session import Session
 
 __all__ = ["Choices", "Doubt", "Refusal", "Session", "choices", "filter", "fit", "plot", "read"]
-
-_IMPORTED_AT = time.time()
-"""Source files that changed after this may not be the code that is running."""
 
 _HOMES = {
     "Refusal": "errors",

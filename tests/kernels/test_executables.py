@@ -5,15 +5,14 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, wraps
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import prokf
-from prokf.filters import linearize
+from prokf import installation
+from prokf.filters import METHODS, linearize
 from prokf.kernels import executables, fingerprint, runtime, step
 from prokf.kernels.executables import Folder
 from prokf.kernels.model import build_model
@@ -96,7 +95,7 @@ def test_what_cannot_be_read_has_no_digest():
 def test_every_field_of_a_shape_is_in_its_digest():
     shape = build_model(SPEC).shape
     changed = [dataclasses.replace(shape, **{f.name: "other"}) for f in dataclasses.fields(shape)]
-    methods = [build_model(SPEC | {"method": name}).shape for name in prokf.filters.METHODS]
+    methods = [build_model(SPEC | {"method": name}).shape for name in METHODS]
     shapes = [
         *changed,
         *methods,
@@ -120,10 +119,10 @@ def test_flags_settings_and_the_processor_are_in_the_digest(monkeypatch):
 
 def test_source_counts_by_content_unless_it_changed_under_the_process(tmp_path, monkeypatch):
     here = fingerprint.of_recipe(1)
-    shutil.copytree(Path(prokf.__file__).parent, tmp_path / "prokf")
-    monkeypatch.setattr(prokf, "__file__", str(tmp_path / "prokf" / "__init__.py"))
+    shutil.copytree(installation.ROOT, tmp_path / "prokf")
+    monkeypatch.setattr(installation, "ROOT", tmp_path / "prokf")
     assert fingerprint.of_recipe(1) is None
-    monkeypatch.setattr(prokf, "_IMPORTED_AT", np.inf)
+    monkeypatch.setattr(installation, "IMPORTED_AT", np.inf)
     (tmp_path / "prokf/api/app.py").write_text("")
     assert fingerprint.of_recipe(1) == here
     (tmp_path / "prokf/filters/pro.py").write_text("")

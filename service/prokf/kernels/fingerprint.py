@@ -7,7 +7,6 @@ import platform
 import sys
 from enum import Enum
 from functools import cache, partial
-from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -15,7 +14,7 @@ import jax
 import jaxlib
 import numpy as np
 
-import prokf
+from prokf import installation
 
 TRACED = ("answers", "kernels", "spec", "models", "filters", "record", "ids", "limits", "errors")
 """The parts of prokf that kernels are traced from, with all that those may import."""
@@ -114,12 +113,12 @@ def _digest(*parts: Any) -> str:
 
 def _source() -> list[tuple[str, str]]:
     """By content, so that checkouts and installs of the same code share their kernels."""
-    root = Path(prokf.__file__).parent
+    root = installation.ROOT
     found = [(*root.glob(f"{part}.py"), *root.glob(f"{part}/**/*.py")) for part in TRACED]
     source = []
     for path in sorted(path for paths in found for path in paths):
         content, status = path.read_bytes(), path.stat()
-        if max(status.st_mtime, status.st_ctime) > prokf._IMPORTED_AT:
+        if max(status.st_mtime, status.st_ctime) > installation.IMPORTED_AT:
             raise Opaque  # upgraded under a running process, which may hold either version
         source.append((str(path.relative_to(root)), hashlib.sha256(content).hexdigest()))
     if not source:
