@@ -23,6 +23,7 @@ from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.sites import PATTERN_LENGTH
 from prokf.models.start import wide_variances
 from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, entry_dtype
+from prokf.spec import answers
 from prokf.spec.base import (
     check_magnitude,
     check_place,
@@ -90,6 +91,9 @@ class Model:
                 f"frame: wgs84 got {spec.motion.type} with {layout.axes} axes, "
                 "expected a built-in timed motion with 2 or 3"
             )
+        answers.check_totals(spec.totals or (), layout)
+        answers.check_zones(spec.zones or {}, layout, motion.state_names, geodetic)
+        answers.check_jumps(spec.motion.jumps, layout)
         self.sensor_names = sorted(spec.sensors)
         errors = self._build_sensors(spec, motion, geodetic)
         self._opener = Opener(motion, self.sensors, errors, geodetic)

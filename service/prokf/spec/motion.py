@@ -15,6 +15,7 @@ from prokf.models import motion, plugins
 from prokf.models.base import Layout, MotionModel, Numbers, Sensor
 from prokf.models.custom import CustomMotion
 from prokf.models.formula import Formulas, Parser
+from prokf.spec.answers import Jumps
 from prokf.spec.base import (
     Covariance,
     Matrix,
@@ -60,6 +61,8 @@ class MotionPart(Strict):
 
     noise_keys: ClassVar[tuple[str, ...]] = ("noise", "Q")
     """Those that state its process noise. With none it tunes itself, and runs only as `auto`."""
+
+    jumps: Jumps | None = Field(None, description="Report changes of level as events.")
 
     def build(self, geodetic: bool) -> BuiltMotion:
         raise NotImplementedError

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, Typ
 from prokf.errors import Invalid
 from prokf.filters.methods import ALIASES, METHODS
 from prokf.spec import motion
+from prokf.spec.answers import Totals, Zones
 from prokf.spec.base import STRICT, Covariance, Strict, Time, Vector
 from prokf.spec.sensors import SensorSpec
 
@@ -72,6 +73,8 @@ class Spec(Strict):
     linearization: Literal["jacobian", "unscented"] | None = Field(
         None, description="How a nonlinear model is linearised. By default, by its Jacobian."
     )
+    totals: Totals | None = Field(None, description="Running totals for estimates to carry.")
+    zones: Zones | None = Field(None, description="By name: where to report being inside or out.")
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         None, description="Of a numeric t that is sent. Replies and dt stay in seconds."
     )

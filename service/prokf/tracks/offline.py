@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prokf import record
+from prokf.answers.base import Parts
+from prokf.answers.kernel import compile_watchers
+from prokf.answers.watchers import parts_of, watch, watchers_of
 from prokf.errors import Refusal, TooLate
 from prokf.kernels.loop import Builder, Kernel, compile_step
 from prokf.kernels.model import Model
@@ -32,6 +35,8 @@ class TrackEstimates(NamedTuple):
     converged: np.ndarray  # (n,)
     restarted: np.ndarray  # (n,)
     innovation: np.ndarray  # (n, p)
+    answers: list[Parts] | None
+    """Each row's totals, zones, events and alarm, if the spec asks for any. Never smoothed."""
 
 
 @lru_cache(32)
@@ -87,6 +92,26 @@ class _Readings(NamedTuple):
                 raise
 
 
+class _Watching:
+    """Takes a model's watchers, if it has any, through a recording."""
+
+    def __init__(self, model: Model) -> None:
+        self.watchers = watchers_of(model)
+        self.answers: list[Parts] = []
+        self._state = self.watchers.fresh if self.watchers else np.zeros(0)
+
+    def see(self, rows: np.ndarray, outputs: np.ndarray) -> None:
+        if self.watchers is None:
+            return
+        kernel, each = (
+            kernel_for(compile_watchers, self.watchers.shape),
+            [self.watchers] * len(rows),
+        )
+        watched = watch(kernel, each, rows, outputs, [self._state])
+        self._state = watched["state"][-1]
+        self.answers += parts_of(each, watched["report"])
+
+
 def filter_track(
     model: Model,
     times: np.ndarray,
@@ -110,13 +135,16 @@ def filter_track(
     innovation, flags = np.empty(values.shape), np.empty(len(times), np.uint8)
     memories: dict[int, Memory] = {}
     point, chunk = starting_point(Tuning(model, Limits()), None), min(CHUNK, model.rows_per_call)
+    watching = _Watching(model)
     for first in range(0, len(times), chunk):
         part = slice(first, first + chunk)
+        rows = readings.rows(part)
         try:
-            steps = advance_from(model, kernels.step(shape), point, readings.rows(part))
+            steps = advance_from(model, kernels.step(shape), point, rows)
         except Refusal as refusal:
             refusal.extensions["item"] += first
             raise
+        watching.see(rows, steps.outputs)
         points = steps.outputs["point"]
         states[part], flags[part] = points["state"][:, : states.shape[1]], steps.outputs["flags"]
         innovation[part] = points["innovation"][:, : values.shape[1]]
@@ -139,6 +167,7 @@ def filter_track(
         converged=flags & record.UNCONVERGED == 0,
         restarted=flags & record.RESTARTED > 0,
         innovation=innovation,
+        answers=watching.answers if watching.watchers else None,
     )
 
 

@@ -1,0 +1,141 @@
+"""Distance, rise, fall and moving time, without the jitter that summing estimates would add."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from prokf.answers.base import Answer, Parts, Seen
+from prokf.filters.linalg import diagonal, total
+from prokf.kernels.model import Model
+from prokf.models.geodesy import Chart
+from prokf.record import FALSE_START, RESTARTED
+
+NAMES = ("distance", "moving_time", "rise", "fall")
+
+LEG = 5.0
+"""In standard deviations of the position: a straight leg this long is no jitter."""
+SURE_SPEED = 4.0
+"""In standard deviations of the velocity."""
+TURN = 5.0
+"""In standard deviations of the height: how far it must come back for a turn to count."""
+
+
+class Path(NamedTuple):
+    """A pen follows the velocity, which is smooth, on a slack tie to the position."""
+
+    distance: Array
+    moving_time: Array
+    position: Array  # at the last reading; under wgs84, the place
+    velocity: Array
+    slack: Array  # from the pen to the position
+    leg: Array  # the pen's way since distance was last counted
+    leg_time: Array
+
+
+class Climb(NamedTuple):
+    rise: Array
+    fall: Array
+    extreme: Array  # the height up to which they are counted
+    direction: Array  # 1 up, -1 down, 0 not yet known
+
+
+def _length(vector: Array) -> Array:
+    return jnp.sqrt(total(vector**2))
+
+
+def _ground(vector: Array, axes: int) -> Array:
+    """East and north, or a lone axis and 0."""
+    return jnp.pad(vector[: min(axes, 2)], (0, max(2 - axes, 0)))
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Its state is the time of the last reading, a `Path` and a `Climb`."""
+
+    axes: int
+    has_velocity: bool
+
+    report_size = len(NAMES)
+
+    def step(self, numbers: Array, state: Array, seen: Seen) -> Answer:
+        since = state[0]
+        path = Path._make([*state[1:3], *state[3:11].reshape(4, 2), state[11]])
+        climb = Climb(*state[12:])
+        begins = jnp.isnan(since) | seen.has(RESTARTED)
+        path = self._travel(path, seen, jnp.maximum(seen.t - since, 0), begins)
+        climb = self._climb(climb, seen, begins)
+        stepped = jnp.hstack([seen.t, *path, *climb])
+        # A prediction may yet prove wrong, and a total never shrinks.
+        state = jnp.where(seen.is_informed, stepped, state)
+        return Answer(state, state[np.array([1, 2, 12, 13])])
+
+    def _travel(self, path: Path, seen: Seen, dt: Array, begins: Array) -> Path:
+        axes, (mean, cov) = self.axes, seen.estimate
+        variance, nothing = diagonal(cov), jnp.zeros(2)
+        if len(seen.place):
+            position, chord = seen.place, -Chart(seen.place).offset_of(Chart(path.position))
+        else:
+            position = _ground(mean, axes)
+            chord = position - path.position
+        band = LEG * jnp.sqrt(jnp.max(_ground(variance, axes)))
+        velocity, slack, is_sure = nothing, nothing, jnp.zeros((), bool)
+        if self.has_velocity:
+            velocity = _ground(mean[axes:], axes)
+            is_sure = total(velocity**2) > SURE_SPEED**2 * jnp.max(_ground(variance[axes:], axes))
+            slack = path.slack + chord - (path.velocity + velocity) / 2 * dt
+            slack *= jnp.where(_length(slack) > band, band / _length(slack), 1)
+        leg, leg_time = path.leg + chord + path.slack - slack, path.leg_time + dt
+        length, speed = _length(leg), jnp.maximum(_length(velocity), _length(path.velocity))
+        counts = (is_sure | (length > band)) & ~begins
+        # A leg may begin with a long wait.
+        moved = jnp.where(length < speed * leg_time, length / speed, leg_time)
+        kept = jnp.where(seen.has(FALSE_START), 0, 1)
+        return Path(
+            distance=kept * path.distance + jnp.where(counts, length, 0),
+            moving_time=kept * path.moving_time + jnp.where(counts, moved, 0),
+            position=position,
+            velocity=velocity,
+            slack=jnp.where(begins, 0, slack),
+            leg=jnp.where(counts | begins, 0, leg),
+            leg_time=jnp.where(counts | begins, 0, leg_time),
+        )
+
+    def _climb(self, climb: Climb, seen: Seen, begins: Array) -> Climb:
+        axis = min(self.axes, 3) - 1
+        height, std = seen.estimate.mean[axis], jnp.sqrt(seen.estimate.cov[axis, axis])
+        change = height - climb.extreme
+        counts = ((change * climb.direction > 0) | (jnp.abs(change) > TURN * std)) & ~begins
+        return Climb(
+            rise=climb.rise + jnp.where(counts, jnp.maximum(change, 0), 0),
+            fall=climb.fall + jnp.where(counts, jnp.maximum(-change, 0), 0),
+            extreme=jnp.where(counts | begins, height, climb.extreme),
+            direction=jnp.where(begins, 0, jnp.where(counts, jnp.sign(change), climb.direction)),
+        )
+
+
+class TotalsWatch:
+    """All totals are kept, and those that were asked for are reported."""
+
+    rewinds = True
+    numbers = np.zeros(0)
+    fresh = np.append(np.nan, np.zeros(15))
+
+    def __init__(self, watcher: Totals, names: list[str]) -> None:
+        self.watcher = watcher
+        self._asked = [(name, NAMES.index(name)) for name in names]
+
+    def carried(self, old: "TotalsWatch", state: np.ndarray) -> np.ndarray:
+        return state if old.watcher.axes == self.watcher.axes else self.fresh
+
+    def describe(self, report: list[float], parts: Parts) -> None:
+        parts["totals"] = {name: report[index] for name, index in self._asked}
+
+
+def watch_of(model: Model) -> TotalsWatch | None:
+    """The watch for a spec's `totals`."""
+    if not (names := model.spec.get("totals")):
+        return None
+    return TotalsWatch(Totals(model.layout.axes, model.layout.blocks > 1), names)
