@@ -33,7 +33,7 @@ def waiting(doing: str) -> Iterator[None]:
 
 
 def _watch(ended: threading.Event) -> None:
-    told, pause = set(), PATIENCE
+    told, pause = set[str](), PATIENCE
     while not ended.wait(pause):
         for stage in set(_stages[-1:]) - told:
             told.add(stage)

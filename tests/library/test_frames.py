@@ -175,6 +175,22 @@ def test_a_long_thin_track_fills_its_map():
     assert min(box.width, box.height) > 0.35
 
 
+@pytest.mark.parametrize(
+    ("spell", "zone"),
+    [(lambda times: times, "Asia/Tokyo"), (lambda times: times.map(str), "UTC+09:00")],
+)
+def test_a_plot_marks_what_is_off_its_scale_and_keeps_the_zone(spell, zone):
+    times = pd.date_range("2024-05-14 09:00", periods=40, freq="5min", tz="Asia/Tokyo")
+    frame = pd.DataFrame({"time": spell(times), "v": np.where(np.arange(40) == 9, 1e3, LEVELS)})
+    figure = prokf.plot(prokf.filter(frame, noise=0.01, std=1))
+    figure.canvas.draw()
+    (axes,) = figure.axes
+    (mark,) = (line for line in axes.lines if line.get_label() == "off scale")
+    assert mark.get_ydata().tolist() == [axes.get_ylim()[1]]
+    assert axes.get_xlabel() == f"time ({zone})"
+    assert "10:00" in [label.get_text() for label in axes.get_xticklabels()]
+
+
 def test_a_part_of_a_result_can_be_plotted():
     result = prokf.filter(pd.read_csv(FILE), **GIVEN)
     part = result[result["vehicle_id"] == 52]

@@ -11,6 +11,7 @@ from prokf.errors import Invalid
 from prokf.tables.judging.places import METRES_PER_DEGREE
 from prokf.tables.recording import Recording
 from prokf.tables.results import Results
+from prokf.tables.times import zone_of
 
 MOST_POINTS = 20_000
 
@@ -54,20 +55,28 @@ def draw(
     line_times = np.insert(times, _restarts(results, rows), times[_restarts(results, rows)])
     for index, label in enumerate(labels):
         axes, mean, half = panels[str(index)], means[:, index], 1.96 * stds[:, index]
+        axes.set_ylim(_span(mean, np.nanmedian(half) if np.isfinite(half).any() else 1))
         axes.fill_between(line_times, mean - half, mean + half, alpha=0.25, lw=0, label="95% band")
         if readings is not None:
             read, odd = readings[rows, index], results.surprising[rows]
             read = _unwrapped(read, mean) if label == "longitude" else read
             axes.plot(times[~odd], read[~odd], ".", color="0.45", ms=3, label="readings")
             axes.plot(times[odd], read[odd], "x", color="C3", ms=5, label="surprising")
+            _mark_off_scale(axes, times, read)
         axes.plot(line_times, mean, lw=1.2, label="estimate")
-        axes.set_ylim(_span(mean, np.nanmedian(half) if np.isfinite(half).any() else 1))
         axes.set_ylabel(label, parse_math=False)
         axes.ticklabel_format(axis="y", useOffset=False)
         if is_dated:
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    figure.legend(*panels["0"].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+            zone = zone_of(recording.roles.time)
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(zone, minticks=3, maxticks=7))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
+            axes.set_xlabel(f"time ({zone})" if zone and label == labels[-1] else "")
+    keys = {
+        name: handle
+        for axes in panels.values()
+        for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
     if len(tracks) > 1:
         which = "the longest" if track is None else "one"
         panels["0"].set_title(f"{name}, {which} of {len(tracks)} tracks", parse_math=False)
@@ -75,6 +84,14 @@ def draw(
         shown = list(tracks.values())[:500] if track is None else [tracks[track]]
         _draw_map(panels["map"], shown, results, readings)
     return figure
+
+
+def _mark_off_scale(axes: Any, times: np.ndarray, read: np.ndarray) -> None:
+    low, high = axes.get_ylim()
+    for beyond, edge, marker in ((read < low, low, "v"), (read > high, high, "^")):
+        if beyond.any():
+            edges = np.full(beyond.sum(), edge)
+            axes.plot(times[beyond], edges, marker, color="C3", clip_on=False, label="off scale")
 
 
 def _restarts(results: Results, rows: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import UTC, timedelta, timezone, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,17 @@ def is_zone(column: Column) -> bool:
         c in dates.ZONES or re.fullmatch(r"(UTC|GMT)?[+-]\d\d:?\d\d", c) for c in column.sample
     ]
     return bool(is_named and column.is_text and known and all(known))
+
+
+def zone_of(columns: Sequence[Column]) -> tzinfo | None:
+    """The zone that times are given in, if they say. Of several offsets, the first."""
+    if pa.types.is_timestamp(kind := columns[0].cells.type) and kind.tz:
+        return pa.scalar(0, pa.timestamp("s", kind.tz)).as_py().tzinfo
+    text = " ".join(cell for column in columns for cell in column.sample[:1])
+    text = re.sub(r"(:\d\d(?:\.\d+)?) ?(?=[+-]\d\d)", r"\1 UTC", text)
+    if ahead := dates.zone_in(" ".join([text, *(column.name for column in columns)])):
+        return timezone(timedelta(seconds=ahead)) if abs(ahead) < 86400 else None
+    return UTC if re.search("Z$|UTC|GMT", text) else None
 
 
 def main_part(columns: Sequence[Column]) -> Sequence[Column]:
