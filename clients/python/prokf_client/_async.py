@@ -13,7 +13,7 @@ from prokf_client._errors import APIError
 from prokf_client._frames import ColumnNames, Library, Observations
 from prokf_client._results import Columns, Estimate, Fit, SessionInfo
 from prokf_client._stream import AsyncStream, Only
-from prokf_client._transport import PerProcess
+from prokf_client._transport import PerProcess, Trust
 
 T = TypeVar("T")
 
@@ -22,6 +22,7 @@ class AsyncClient:
     """`url` and `api_key` default to PROKF_URL and PROKF_API_KEY.
 
     A failure that may pass is retried for `retry_for` seconds, and never applied twice.
+    `verify` is the PEM file of a private certificate authority, or an `ssl.SSLContext`.
     """
 
     def __init__(
@@ -31,11 +32,12 @@ class AsyncClient:
         api_key: str | None = None,
         timeout: float = 120,
         retry_for: float = 10,
+        verify: Trust = None,
     ) -> None:
-        self._server = Server.at(url, api_key, timeout, retry_for)
-        proxy = self._server.proxy
+        self._server = Server.at(url, api_key, timeout, retry_for, verify)
+        proxy, tls = self._server.proxy, self._server.tls or True
         self._http = PerProcess(
-            lambda: httpx.AsyncClient(transport=httpx.AsyncHTTPTransport(proxy=proxy))
+            lambda: httpx.AsyncClient(transport=httpx.AsyncHTTPTransport(proxy=proxy, verify=tls))
         )
 
     async def session(

@@ -2,6 +2,7 @@
 
 import os
 import random
+import ssl
 import time
 from collections.abc import Generator, Iterable, Mapping
 from datetime import timedelta
@@ -25,6 +26,7 @@ from prokf_client._encoding import (
 from prokf_client._errors import (
     TRANSIENT,
     APIError,
+    AuthError,
     ConnectionFailed,
     NotFoundError,
     ProkfError,
@@ -42,7 +44,7 @@ from prokf_client._results import (
     to_info,
     to_present,
 )
-from prokf_client._transport import proxy_for, user_agent
+from prokf_client._transport import Trust, proxy_for, tls_context, user_agent
 
 T = TypeVar("T")
 Call = Generator[httpx.Request | float, httpx.Response | httpx.RequestError | None, T]
@@ -83,15 +85,23 @@ class Server(NamedTuple):
     timeout: float
     retry_for: float
     proxy: str | None
+    tls: ssl.SSLContext | None = None
 
     @classmethod
-    def at(cls, url: str | None, api_key: str | None, timeout: float, retry_for: float) -> "Server":
+    def at(
+        cls,
+        url: str | None,
+        api_key: str | None,
+        timeout: float,
+        retry_for: float,
+        verify: Trust = None,
+    ) -> "Server":
         url = (url or os.environ.get("PROKF_URL") or DEFAULT_URL).rstrip("/")
         if not url.startswith(("http://", "https://")):
             raise ProkfError(f"url: got {url!r}, expected one that starts with http:// or https://")
         key = api_key or os.environ.get("PROKF_API_KEY", "").split(",")[0].strip()
         headers = {"User-Agent": user_agent()} | ({"Authorization": f"Bearer {key}"} if key else {})
-        return cls(url, headers, timeout, retry_for, proxy_for(url))
+        return cls(url, headers, timeout, retry_for, proxy_for(url), tls_context(verify))
 
     def ask(self, method: str, path: str, body: Any = None, **query: Any) -> Call[Any]:
         reply = yield from self._request(method, path, body, query)
@@ -128,10 +138,18 @@ class Server(NamedTuple):
             yield backoff.after(error)
 
     def open(self, session: str | None, spec: Spec | None, fields: Spec) -> Call[str]:
-        session = uuid4().hex if session is None else str(session)
+        name = uuid4().hex if session is None else str(session)
         if spec is not None or fields:
-            yield from self.ask("PUT", path_of(session), {**(spec or {}), **fields})
-        return session
+            body = {**(spec or {}), **fields}
+            try:
+                yield from self.ask("PUT", path_of(name), body)
+            except AuthError as refusal:
+                # The id is made here so that a retry is safe, but only the server knows the prefix.
+                if session is not None or "prefix" not in refusal.problem:
+                    raise
+                name = refusal.problem["prefix"] + name
+                yield from self.ask("PUT", path_of(name), body)
+        return name
 
     def read(self, session: str) -> Call[SessionInfo]:
         return to_info((yield from self.ask("GET", path_of(session))))

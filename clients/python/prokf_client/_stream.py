@@ -208,6 +208,7 @@ class AsyncStream:
             additional_headers=self._server.headers,
             user_agent_header=None,
             proxy=self._server.proxy,
+            ssl=(self._server.tls or True) if url.startswith("wss:") else None,
             max_size=None,
             close_timeout=1,
         ) as socket:

@@ -14,7 +14,7 @@ from prokf_client._frames import ColumnNames, Library, Observations
 from prokf_client._results import Columns, Estimate, Fit, SessionInfo
 from prokf_client._stream import AsyncStream, Only
 from prokf_client._sync_stream import Stream
-from prokf_client._transport import PerProcess
+from prokf_client._transport import PerProcess, Trust
 
 T = TypeVar("T")
 
@@ -23,6 +23,7 @@ class Client:
     """`url` and `api_key` default to PROKF_URL and PROKF_API_KEY.
 
     A failure that may pass is retried for `retry_for` seconds, and never applied twice.
+    `verify` is the PEM file of a private certificate authority, or an `ssl.SSLContext`.
     """
 
     def __init__(
@@ -32,10 +33,13 @@ class Client:
         api_key: str | None = None,
         timeout: float = 120,
         retry_for: float = 10,
+        verify: Trust = None,
     ) -> None:
-        self._server = Server.at(url, api_key, timeout, retry_for)
-        proxy = self._server.proxy
-        self._http = PerProcess(lambda: httpx.Client(transport=httpx.HTTPTransport(proxy=proxy)))
+        self._server = Server.at(url, api_key, timeout, retry_for, verify)
+        proxy, tls = self._server.proxy, self._server.tls or True
+        self._http = PerProcess(
+            lambda: httpx.Client(transport=httpx.HTTPTransport(proxy=proxy, verify=tls))
+        )
 
     def session(self, id: str | None = None, spec: Spec | None = None, **fields: Any) -> "Session":
         """With a spec, as a dict or as keywords, create the session unless it exists."""

@@ -1,13 +1,17 @@
 """How the server is reached, the same over HTTP and websockets."""
 
 import os
+import ssl
 from collections.abc import Callable
 from importlib.metadata import PackageNotFoundError, version
 from typing import Generic, TypeVar
 from urllib.parse import urlsplit
 from urllib.request import getproxies, proxy_bypass
 
+from prokf_client._errors import ProkfError
+
 T = TypeVar("T")
+Trust = str | os.PathLike[str] | ssl.SSLContext | None
 
 
 def user_agent() -> str:
@@ -28,6 +32,18 @@ def proxy_for(url: str) -> str | None:
     if parts.hostname and proxy_bypass(parts.hostname):  # an IPv6 address, without its brackets
         return None
     return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def tls_context(verify: Trust) -> ssl.SSLContext | None:
+    """One that trusts the authorities in the file `verify`. None stands for the usual ones."""
+    if verify is None or isinstance(verify, ssl.SSLContext):
+        return verify
+    try:
+        return ssl.create_default_context(cafile=os.fspath(verify))
+    except (OSError, TypeError) as error:
+        raise ProkfError(
+            f"verify: got {verify!r}, expected a file of PEM certificates or an SSLContext: {error}"
+        ) from None
 
 
 class PerProcess(Generic[T]):

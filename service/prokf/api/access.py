@@ -1,58 +1,70 @@
 """Who may do what: bearer keys, or for a keyless server, no web page from elsewhere."""
 
+import asyncio
 import base64
-import hmac
-from hashlib import sha256
+from collections.abc import Awaitable
+from contextlib import suppress
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from prokf.api.access_log import status_of
 from prokf.api.problems import problem_response
+from prokf.api.reach import confine
 from prokf.api.settings import Settings
 from prokf.errors import Forbidden, Refusal, Unauthorized
+from prokf.keys import usage
+from prokf.keys.accounts import ANYONE, Account, current_account
+from prokf.keys.ring import KeyRing
 
 OPEN_PATHS = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
 OPEN_FOLDER = "/viewer/"
 KEY_PROTOCOL = "bearer."
 """Browsers cannot set a websocket's headers, so they offer a base64url key as a subprotocol."""
-
-READ_ONLY = "this key is read-only"
+KEY_ENDED = 4401
+CLOSE_SECONDS = 5
 
 
 class Access:
-    """Leaves `may_write` in the scope, for websockets to check on each message."""
+    """Every request passes here, and goes on with `current_account` set to its key's."""
 
-    def __init__(self, app: ASGIApp, settings: Settings) -> None:
-        self._app, self._settings = app, settings
-        self._keys = [
-            (sha256(key.encode()).digest(), may_write)
-            for keys, may_write in ((settings.write_keys, True), (settings.read_keys, False))
-            for key in keys
-        ]
+    def __init__(self, app: ASGIApp, settings: Settings, ring: KeyRing) -> None:
+        self._app, self._settings, self._ring = app, settings, ring
         self._last_good_host = b""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope.get("path", "/")
+        path, account = scope.get("path", "/"), ANYONE
         if path not in OPEN_PATHS and not path.startswith(OPEN_FOLDER):
             try:
                 headers = dict(scope["headers"])
-                scope["may_write"] = not self._keys or self._check_key(scope, headers)
-                if not self._keys:
+                if self._ring.has_keys:
+                    account = self._ring.find(_offered_key(scope, headers))
+                    scope["key_name"], send = account.name, _counting(send, account)
+                    if scope.get("method", "GET") not in ("GET", "HEAD"):
+                        account.check_writes()
+                    if account.prefix:
+                        confine(scope, account)
+                else:
                     self._check_site(headers.get(b"host", b"localhost"), headers.get(b"origin"))
             except Refusal as refusal:
                 return await problem_response(refusal)(scope, receive, send)
+        current_account.set(account)
+        if scope["type"] == "websocket" and account is not ANYONE:
+            return await self._serve_socket(account, scope, receive, send)
         return await self._app(scope, receive, send)
 
-    def _check_key(self, scope: Scope, headers: dict[bytes, bytes]) -> bool:
-        # Digests have one length, and every key is tried, so timing says nothing about any.
-        offered = sha256(_offered_key(scope, headers)).digest()
-        rights = [may_write for key, may_write in self._keys if hmac.compare_digest(key, offered)]
-        if not rights:
-            raise Unauthorized("Authorization: expected `Bearer` and a key that this server knows")
-        if not any(rights) and scope.get("method", "GET") not in ("GET", "HEAD"):
-            raise Forbidden(READ_ONLY)
-        return any(rights)
+    async def _serve_socket(
+        self, account: Account, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        try:
+            async with self._ring.while_valid(account):
+                await self._app(scope, receive, send)
+        except Unauthorized as ended:
+            # The socket may be closed already, or its client may have stopped reading.
+            with suppress(OSError, RuntimeError):
+                closing = {"type": "websocket.close", "code": KEY_ENDED, "reason": ended.detail}
+                await asyncio.wait_for(send(closing), CLOSE_SECONDS)
 
     def _check_site(self, host: bytes, origin: bytes | None) -> None:
         if host != self._last_good_host or not host:
@@ -83,6 +95,15 @@ class Access:
         except ValueError:
             return False
         return address.is_loopback or not self._settings.is_loopback
+
+
+def _counting(send: Send, account: Account) -> Send:
+    def count_and_send(message: Message) -> Awaitable[None]:
+        if status := status_of(message):
+            usage.requests[account.name, status] += 1
+        return send(message)
+
+    return count_and_send
 
 
 def _offered_key(scope: Scope, headers: dict[bytes, bytes]) -> bytes:

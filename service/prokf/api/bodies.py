@@ -12,6 +12,7 @@ from prokf.engine.batcher import STEPS_PER_BATCH
 from prokf.engine.service import Engine
 from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.ids import check_id
+from prokf.keys.accounts import current_account
 from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.spec import requests
@@ -95,6 +96,8 @@ class Fleet(NamedTuple):
 
 
 async def fleet_of(engine: Engine, body: Any, prefix: str = "") -> Fleet:
+    """Takes only ids under `prefix`, which must lie within the key's own and is that by default."""
+    prefix = prefix or current_account.get().prefix
     parsed: Any = validate(requests.FLEET, body)
     observations, columns, template = parsed.get("observations"), parsed.get("columns"), None
     if (observations is None) == (columns is None):
@@ -146,6 +149,7 @@ def _checked_one_by_one(fleet: Fleet, places: range, prefix: str) -> tuple[Field
         try:
             checked = validate(requests.FLEET_OBSERVATION, given)
             if not check_id(checked["session"]).startswith(prefix):
+                current_account.get().check_reach(checked["session"])
                 raise Invalid(f"session: got {session!r}, expected the prefix {prefix!r}")
             right[place] = checked
         except Refusal as refusal:

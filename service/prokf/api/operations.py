@@ -10,6 +10,7 @@ from prokf.api.openapi import documented
 from prokf.api.parameters import TheEngine, reply
 from prokf.engine.metrics import exposition, write_tallies
 from prokf.errors import Unavailable
+from prokf.keys import usage
 from prokf.store.disk import space_in
 from prokf.store.inspection import memory_of
 from prokf.store.sessions import Store
@@ -32,6 +33,7 @@ async def ready(engine: TheEngine) -> Response:
 @router.get("/metrics", response_class=Response, **documented(None, None))
 async def prometheus_metrics(engine: TheEngine) -> Response:
     write_tallies()
+    usage.write()
     text = await asyncio.to_thread(exposition) + await _gauges(engine.store)
     return Response(text, media_type=CONTENT_TYPE_LATEST)
 

@@ -26,6 +26,7 @@ from prokf.api.parameters import (
 from prokf.api.shortcut import read_body
 from prokf.engine.queries import Page
 from prokf.errors import Invalid
+from prokf.keys.accounts import current_account
 from prokf.spec.base import seconds, show
 
 MAX_HORIZONS = 1000
@@ -44,7 +45,7 @@ async def create_session(engine: TheEngine, session: Session, spec: Json) -> Res
 async def create_session_with_generated_id(
     request: Request, engine: TheEngine, spec: Json
 ) -> Response:
-    session = uuid4().hex
+    session = current_account.get().prefix + uuid4().hex
     _, description = await engine.create(session, spec)
     location = f"{request.scope.get('root_path', '')}/v1/sessions/{session}"
     return reply(description, 201, {"Location": location})

@@ -12,6 +12,7 @@ class Settings:
     redis_url: str = field(repr=False)
     write_keys: tuple[str, ...] = field(default=(), repr=False)
     read_keys: tuple[str, ...] = field(default=(), repr=False)
+    key_file: Path | None = None
     is_loopback: bool = True
     allowed_hosts: tuple[str, ...] = ()
     cors_origins: tuple[str, ...] = ()
@@ -20,6 +21,7 @@ class Settings:
     warm_specs: tuple[Any, ...] = ()
     limits: Limits = field(default_factory=Limits)
     log_level: str = "info"
+    access_log: bool = False
     root_path: str = ""
     """The path under which a proxy serves the API."""
     map_tiles: str = ""

@@ -10,14 +10,14 @@ from pydantic import Field, TypeAdapter
 from typing_extensions import TypedDict
 
 from prokf.api import bodies, replies
-from prokf.api.access import READ_ONLY
 from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, TheEngine, WithCov
 from prokf.engine import metrics
 from prokf.engine.queue import Caller
 from prokf.engine.service import Engine
 from prokf.engine.subscription import Interest, Subscription
-from prokf.errors import Forbidden, Invalid, Refusal, TooLarge
+from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.ids import ID_PATTERN
+from prokf.keys.accounts import current_account
 from prokf.spec.base import validate
 from prokf.tracks.estimates import describe
 from prokf.tracks.jobs import Duplicate, Job, refusal_of
@@ -148,8 +148,7 @@ class _Conversation:
             self._subscription.resume(session, seq)
 
     async def _observe(self, body: Any) -> None:
-        if not self._socket.scope["may_write"]:
-            raise Forbidden(READ_ONLY)
+        current_account.get().check_writes()
         if (session := self._subscription.session) is not None:
             job = await bodies.session_job(session, "observations", body, self._engine.limits)
             caller = Caller([b""] * len(job.sessions))

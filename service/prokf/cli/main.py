@@ -11,6 +11,7 @@ from prokf_client import ProkfError
 
 COMMANDS: tuple[str, ...] = (
     "serve",
+    "key",
     "filter",
     "fit",
     "replay",

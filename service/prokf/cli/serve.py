@@ -11,6 +11,7 @@ import tempfile
 import time
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import fields, replace
+from functools import partial
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     access = parser.add_argument_group("access")
     add_option(access, "--api-key", **listed, help="read-write keys; prefer the variable")
     add_option(access, "--read-key", **listed, help="read-only keys; prefer the variable")
+    add_option(access, "--keys", type=Path, metavar="FILE", help="keys made with `prokf key`")
+    add_option(access, "--tls-cert", type=Path, metavar="FILE", help="serve HTTPS; a PEM chain")
+    add_option(access, "--tls-key", type=Path, metavar="FILE", help="that certificate's PEM key")
+    add_option(access, "--access-log", action="store_true", help="log a line for each request")
     add_option(access, "--no-auth", action="store_true", help="allow a public bind with no key")
     add_option(access, "--allowed-host", **listed, help="names that a keyless server answers to")
     add_option(access, "--cors-origin", **listed, help="origins whose pages may call the API")
@@ -94,6 +99,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from prokf.api.logs import configure_logs
     from prokf.api.pages import tile_origin
+    from prokf.api.protocol import BoundedProtocol
     from prokf.api.settings import Settings
     from prokf.cli.supervisor import Supervisor
     from prokf.cli.worker import Worker
@@ -101,6 +107,8 @@ def run(arguments: argparse.Namespace) -> int:
     configure_logs(arguments.log_level)
     if arguments.map_tiles:
         tile_origin(arguments.map_tiles)  # refused here, and not by each worker in turn
+    _check_keys(arguments.keys)
+    _check_tls(arguments.tls_cert, arguments.tls_key)
     # uvicorn raises the signal again once it has drained; leave through the `with` below.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     limits = _limits(arguments)
@@ -119,6 +127,7 @@ def run(arguments: argparse.Namespace) -> int:
             redis_url=url,
             write_keys=arguments.api_key,
             read_keys=arguments.read_key,
+            key_file=arguments.keys,
             is_loopback=ip_address(host).is_loopback,
             allowed_hosts=tuple(name.lower() for name in arguments.allowed_host),
             cors_origins=tuple(origin.rstrip("/") for origin in arguments.cors_origin),
@@ -127,6 +136,7 @@ def run(arguments: argparse.Namespace) -> int:
             warm_specs=warm_specs,
             limits=limits,
             log_level=arguments.log_level,
+            access_log=arguments.access_log,
             root_path=arguments.root_path or "",
             map_tiles=arguments.map_tiles or "",
             map_attribution=arguments.map_attribution or "",
@@ -135,6 +145,9 @@ def run(arguments: argparse.Namespace) -> int:
             Worker(settings, os.getpid()),
             factory=True,
             workers=arguments.workers,
+            http=partial(BoundedProtocol, limits.header_bytes),  # type: ignore[arg-type]
+            ssl_certfile=arguments.tls_cert,
+            ssl_keyfile=arguments.tls_key,
             lifespan="on",
             log_config=None,
             access_log=False,
@@ -147,7 +160,8 @@ def run(arguments: argparse.Namespace) -> int:
             ws_max_size=max(limits.body_bytes, 2 * limits.message_bytes),
             ws_per_message_deflate=False,
         )
-        address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        scheme = "https" if arguments.tls_cert else "http"
+        address = f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
         structlog.get_logger().info("serving", url=address, workers=arguments.workers)
         if arguments.workers > 1:
             Supervisor(config, sockets=[listener]).run()
@@ -155,6 +169,34 @@ def run(arguments: argparse.Namespace) -> int:
         server = uvicorn.Server(config)
         server.run([listener])
         return 0 if server.started else 1
+
+
+def _check_keys(path: Path | None) -> None:
+    from prokf.keys import file
+
+    if path:
+        file.parse(file.read(path), path)
+
+
+def _check_tls(certificate: Path | None, key: Path | None) -> None:
+    import ssl
+
+    def refuse_password() -> str:
+        raise Invalid("--tls-key: expected a key with no passphrase")
+
+    if key and not certificate:
+        raise Invalid("--tls-key: needs --tls-cert")
+    for flag, path in (("--tls-cert", certificate), ("--tls-key", key)):
+        if path and not os.access(path, os.R_OK):
+            raise Invalid(f"{flag}: cannot read {path}")
+    if certificate:
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate, key, refuse_password)
+        except OSError as error:
+            raise Invalid(
+                f"--tls-cert and --tls-key: expected a certificate and its key, as PEM: {error}"
+            ) from None
 
 
 def _limits(arguments: argparse.Namespace) -> Limits:
@@ -206,10 +248,11 @@ def _bind(arguments: argparse.Namespace) -> socket.socket:
             arguments.host or None, arguments.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
         )
         family, kind, protocol, _, address = min(found, key=lambda entry: entry[0])
-        is_guarded = arguments.api_key or arguments.read_key or arguments.no_auth
+        is_guarded = arguments.api_key or arguments.read_key or arguments.keys or arguments.no_auth
         if not (is_guarded or ip_address(address[0]).is_loopback):
             raise Invalid(
-                f"--host: {arguments.host} is not loopback; set PROKF_API_KEY or pass --no-auth"
+                f"--host: {arguments.host} is not loopback; set PROKF_API_KEY, or pass --keys "
+                "or --no-auth"
             )
         listener = socket.socket(family, kind, protocol)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

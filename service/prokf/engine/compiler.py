@@ -2,18 +2,20 @@
 
 import asyncio
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict, defaultdict, deque
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import structlog
 
 from prokf.engine import metrics
-from prokf.errors import Busy, Invalid
+from prokf.errors import Invalid
 from prokf.kernels.loop import Builder, Kernel
 from prokf.kernels.shape import Shape
 from prokf.kernels.smoother import compile_smoother
+from prokf.keys.accounts import Account, Pool, current_account
 from prokf.limits import Limits
 from prokf.tracks.advance import Kernels
 
@@ -30,7 +32,9 @@ class Compiler:
         """They raise KeyError for a kernel that is not compiled."""
         self._kernels: OrderedDict[Key, Kernel] = OrderedDict()
         self._compiling: dict[Key, asyncio.Future[Kernel]] = {}
-        self._started: deque[float] = deque()
+        self._started: deque[tuple[float, Account]] = deque()
+        self._budget = Pool(limits.compiles_per_minute, "compiles a minute")
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._threads = ThreadPoolExecutor(2, "compile")
 
     def _ready(self, builder: Builder, shape: Shape) -> Kernel:
@@ -50,24 +54,26 @@ class Compiler:
         if (key := (builder, shape)) in self._kernels:
             return self._ready(builder, shape)
         if key not in self._compiling:
+            account = current_account.get()
             if not is_free:
-                self._spend()
-            loop = asyncio.get_running_loop()
-            self._compiling[key] = loop.run_in_executor(self._threads, _build, builder, shape)
+                self._spend(account)
+            self._compiling[key] = asyncio.create_task(self._compile(key, account))
             self._compiling[key].add_done_callback(lambda done: self._keep(key, done))
         return await asyncio.shield(self._compiling[key])
 
-    def _spend(self) -> None:
+    async def _compile(self, key: Key, account: Account) -> Kernel:
+        """A key's compiles go one at a time, which leaves a thread for the other keys."""
+        async with self._turns[account.name] if account.takes_a_share else nullcontext():
+            return await asyncio.wrap_future(self._threads.submit(_build, *key))
+
+    def _spend(self, account: Account) -> None:
         """Count one compile against the limit, or refuse it."""
-        now, limit = time.monotonic(), self._limits.compiles_per_minute
-        while self._started and self._started[0] < now - 60:
-            self._started.popleft()
-        if len(self._started) >= limit:
-            wait = int(self._started[0] + 61 - now)
-            raise Busy(
-                f"this model needs a compile, and the limit is {limit} a minute", retry_after=wait
-            )
-        self._started.append(now)
+        now, started = time.monotonic(), self._started
+        while started and started[0][0] < now - 60:
+            self._budget.give_back(started.popleft()[1])
+        wait = int(started[0][0] + 61 - now) if started else 1
+        self._budget.take(account, retry_after=wait)
+        started.append((now, account))
 
     def _keep(self, key: Key, done: asyncio.Future[Any]) -> None:
         del self._compiling[key]
@@ -77,6 +83,8 @@ class Compiler:
                 self._kernels.popitem(last=False)
 
     def close(self) -> None:
+        for compiling in self._compiling.values():
+            compiling.cancel()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
 

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import partial
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -74,7 +75,8 @@ class Threads:
                 ) from None
 
         try:
-            return await loop.run_in_executor(self._pool, begin)
+            # With the caller's context, so that a compile counts against the caller's key.
+            return await loop.run_in_executor(self._pool, copy_context().run, begin)
         finally:
             is_abandoned = True
 

@@ -7,7 +7,7 @@ spare name for a while, and never lacks one.
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -21,6 +21,13 @@ RECHECK_SECONDS = 60
 NO_LIMIT = 2**53
 ABSENT, DELETED = -2, -3
 """What stands in for a session's remaining life, which is otherwise in ms, or -1 for ever."""
+
+
+class Quota(NamedTuple):
+    """The most sessions that there may be under a prefix, for one more to be made."""
+
+    prefix: str
+    sessions: int
 
 
 class Index:

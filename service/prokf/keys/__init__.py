@@ -1,0 +1,1 @@
+"""Named keys: their file, and what each may reach and use."""
