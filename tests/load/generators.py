@@ -25,10 +25,10 @@ def summarize(latencies, seconds):
     return Timing(*(1e3 * np.percentile(latencies, [50, 99])), len(latencies) / seconds)
 
 
-def wrk(port, path, argument, connections, seconds):
+def wrk(port, path, argument, connections, seconds, key=None):
     script = Path(__file__).with_name("post.lua")
     command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "10s", "-s", script]
-    command += [f"http://127.0.0.1:{port}", "--", path, str(argument)]
+    command += [f"http://127.0.0.1:{port}", "--", path, str(argument), *([key] if key else [])]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     *figures, errors = output.split("RESULT")[1].split()
     assert errors == "0", output

@@ -1,5 +1,5 @@
 -- For wrk. Arguments: a path with %d for the session's number, and how many sessions there are;
--- or a path and a file that holds the one body to send.
+-- or a path and a file that holds the one body to send. A key is the third argument.
 local path, sessions, fixed
 local headers = { ["Content-Type"] = "application/json" }
 
@@ -9,6 +9,7 @@ end
 
 function init(arguments)
   math.randomseed(os.time())
+  headers.Authorization = arguments[3] and "Bearer " .. arguments[3]
   path, sessions = arguments[1], tonumber(arguments[2])
   if not sessions then fixed = wrk.format("POST", path, headers, io.open(arguments[2]):read("*a")) end
 end

@@ -3,12 +3,14 @@
 import os
 import sys
 from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
 import httpx
 import numpy as np
 
+from prokf.keys import file
 from tests.load.generators import READINGS, fixed_rate, summarize, websocket, wrk
 from tests.load.kernels import PLANE
 from tests.load.released import released_env
@@ -37,12 +39,13 @@ def fleet(prefix, numbers):
     return [{"session": f"{prefix}-{k}", "y": READINGS[k % 1000]} for k in numbers]
 
 
-def populate(service, prefix, count, **changes):
+def populate(service, prefix, count, headers=None, **changes):
     """Sessions whose method, unless changed, is their prefix. The release takes this body too."""
     for first in range(0, count, 5000):
         batch = fleet(prefix, range(first, min(first + 5000, count)))
         body = {"spec": PLANE | {"method": prefix} | changes, "observations": batch}
-        reply = httpx.post(f"{service.url}/v1/observations?cov=false", json=body, timeout=120)
+        url = f"{service.url}/v1/observations?cov=false"
+        reply = httpx.post(url, json=body, headers=headers, timeout=120)
         assert {result["status"] for result in reply.json()["results"]} == {"applied"}
 
 
@@ -126,7 +129,26 @@ def run(folder, brief, write):
         small, large = loads
         ratio = compare("HTTP, 1 connection", rounds, **loads).ratio(large, small, "p50")
         report.target(f"p50 with {large} ÷ with {small}", ratio, "≤", 1.1)
+
+    with ExitStack() as stack:
+        loads = with_and_without_a_key(stack, folder)
+        keyed = compare("HTTP, 1 connection", 2 * rounds - 1, **loads)
+        report.target("A key among 10,000 ÷ no key, p50", keyed.ratio(*loads, "p50"), "≤", 1.03)
     return report
+
+
+def with_and_without_a_key(stack, folder):
+    """Lone steps on two servers. The key has every term, so that each is checked."""
+    path, loads = folder / "keys.json", {}
+    others = [file.Key(f"key-{k}", file.digest(b"%d" % k), f"{k}:") for k in range(9999)]
+    path.write_bytes(file.render(others))
+    terms = {"expires": datetime(2999, 1, 1, tzinfo=UTC), "rate": 1e6, "max_sessions": 1000}
+    secret = file.add(path, "bench", prefix="pro-", **terms)
+    for name, key, flags in (("a key", secret, ("--keys", path)), ("no key", None, ())):
+        service = stack.enter_context(Service(folder / name.replace(" ", "-"), *flags))
+        populate(service, "pro", 1000, key and {"Authorization": f"Bearer {key}"})
+        loads[name] = partial(wrk, service.port, path_of("pro"), 1000, 1, 1, key)
+    return loads
 
 
 def plot(latencies, path):

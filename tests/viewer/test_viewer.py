@@ -7,6 +7,7 @@ import sys
 import numpy as np
 from playwright.sync_api import expect
 
+from prokf.keys import file
 from prokf_client import Client
 from tests.servers import Process, Service
 from tests.specs import readings, ship, walk
@@ -112,7 +113,10 @@ def test_text_stays_text(page, server):
 
 
 def test_the_key_and_a_lost_connection(page, tmp_path):
-    with Service(tmp_path, "--api-key", "writer", "--read-key", "re+ad/er?") as service:
+    keys = tmp_path / "keys.json"
+    customer = file.add(keys, "acme", prefix="acme:", read_only=True)
+    flags = "--api-key", "writer", "--read-key", "re+ad/er?", "--keys", keys
+    with Service(tmp_path, *flags) as service:
         sdk = Client(service.url, api_key="writer")
         sdk.session("oven", walk()).observe(1, t=1)
         page.goto(service.url)
@@ -127,6 +131,19 @@ def test_the_key_and_a_lost_connection(page, tmp_path):
         service.start()
         sdk.session("oven").reset({"mean": [777], "cov": 1, "t": 5})
         expect(page.locator("#summary")).to_contain_text("777")
+
+        sdk.session("acme:kiln", walk())
+        page.evaluate("sessionStorage.clear()")
+        page.goto(service.url)
+        page.get_by_label("API key").fill(customer)
+        page.keyboard.press("Enter")
+        expect(page.locator("#connection")).to_have_text("Live")
+        for session in ("oven", "acme:press"):
+            sdk.session(session, walk()).observe(1, t=6)
+        expect(page.locator("#sessions li")).to_contain_text(["acme:kiln", "acme:press"])
+        expect(page.locator("#sessions li")).to_have_count(2)
+        file.revoke(keys, "acme")
+        expect(page.locator("#key-note")).to_contain_text("refused")
         page.goto("about:blank")
     # Chromium itself logs each refused or failed request.
     page.errors[:] = [error for error in page.errors if not re.search("401|net::ERR", error)]
