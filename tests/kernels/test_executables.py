@@ -15,6 +15,7 @@ from prokf import installation
 from prokf.filters import METHODS, linearize
 from prokf.kernels import executables, fingerprint, runtime, step
 from prokf.kernels.executables import Folder
+from prokf.kernels.loop import RowLoop
 from prokf.kernels.model import build_model
 from prokf.models.plugins import PythonSensor
 
@@ -175,3 +176,17 @@ for size in (2, 40):
 print(traced)
 """
     assert [run(code, tmp_path), run(code, tmp_path)] == ["[2, 40]", "[40]"]
+
+
+def test_a_loop_is_optimised_or_not_whatever_ran_before(work):
+    row = np.dtype([("chained", "<f8"), ("angle", "<f8")])
+    rows = np.array([(0, 7)], row)
+    with runtime.optimising(False):
+        assert runtime.compiler_options()["xla_backend_optimization_level"] == 0
+        work.clear()
+        loop = RowLoop(linearize.wrap_angle, build_model(SPEC).shape, row, row)
+        results = [loop(rows)]
+        assert work.count("compile") == 1
+    results += [loop(rows), loop(rows)]
+    assert work.count("compile") == 2
+    assert [result["angle"][0] for result in results] == pytest.approx([WRAPPED[1]] * 3)

@@ -7,8 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import chdtri
+import scipy
 
 from prokf.errors import Invalid
 from prokf.filters import sceptical
@@ -105,7 +104,7 @@ class Fit:
         for _ in range(2):
             scores = self._scores(logs, 0.0)
             if scores is not None and scores.nis.any():
-                ratios = scores.nis / chdtri(scores.components, 0.5)
+                ratios = scores.nis / scipy.special.chdtri(scores.components, 0.5)
                 typical = np.median(ratios[ratios > 1e-12 * np.quantile(ratios, 0.9)])
                 shift = math.log(typical if self._share else ratios.mean())
                 logs = [
@@ -131,7 +130,7 @@ class Fit:
         options: dict[str, Any] = {"eps": 1e-3, "maxfun": 600, "ftol": 1e-7}
         if method == "Nelder-Mead":
             options = {"initial_simplex": simplex, "xatol": 0.005, "fatol": 0.02, "maxfev": 300}
-        minimize(
+        scipy.optimize.minimize(
             lambda flat: min(self._loss(split(flat)), 1e100),
             start,
             method=method,

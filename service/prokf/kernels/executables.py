@@ -88,7 +88,8 @@ def compiled(function: Callable[[Array], Array], example: np.ndarray, is_small: 
             return jax.jit(function).lower(example).compile(runtime.compiler_options(is_small))
 
     folder = Folder(path, runtime.CACHE_BYTES // 2)
-    recipe = fingerprint.of_recipe(function, example.shape, example.dtype, is_small)
+    effort = is_small, runtime.optimises()
+    recipe = fingerprint.of_recipe(function, example.shape, example.dtype, effort)
     known = folder.read(recipe) if recipe else None
     if known and (executable := _load(folder, known.decode())):
         return executable

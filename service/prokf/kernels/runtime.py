@@ -1,6 +1,9 @@
 """Process-wide JAX settings. Call `configure` before the first computation."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,8 +23,28 @@ SMALL_KERNEL_OPTIONS: dict[str, Any] = {
     # A call into the matrix library would keep the loop around it from being compiled whole.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+UNOPTIMISED_OPTIONS: dict[str, Any] = {
+    # A third of the compile time, for steps that take six times as long.
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 _executables_dir: Path | None = None
+_optimises = ContextVar("optimises", default=True)
+
+
+def optimises() -> bool:
+    return _optimises.get()
+
+
+@contextmanager
+def optimising(is_wanted: bool) -> Iterator[None]:
+    """Whether this thread runs optimised kernels. The others round a little differently."""
+    token = _optimises.set(is_wanted)
+    try:
+        yield
+    finally:
+        _optimises.reset(token)
 
 
 def executables_dir() -> Path | None:
@@ -66,14 +89,15 @@ def _make_private(folder: Path) -> bool:
 
 
 @cache
-def _accepted(option: str) -> bool:
+def _accepted(option: str, value: Any) -> bool:
     """Not every JAX knows every option, and in XLA_FLAGS an unknown one would abort."""
     try:
-        jax.jit(lambda x: x).lower(0.0).compile({option: SMALL_KERNEL_OPTIONS[option]})
+        jax.jit(lambda x: x).lower(0.0).compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def compiler_options(small: bool = True) -> dict[str, Any]:
-    return {key: value for key, value in SMALL_KERNEL_OPTIONS.items() if small and _accepted(key)}
+    wanted = SMALL_KERNEL_OPTIONS | ({} if optimises() else UNOPTIMISED_OPTIONS) if small else {}
+    return {option: value for option, value in wanted.items() if _accepted(option, value)}
