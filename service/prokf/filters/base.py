@@ -87,9 +87,10 @@ class Filter(NamedTuple):
     """For a method that knows standing still: the chance that the thing does."""
     timed_predict: Callable[[Any, Transition, Array, Array], Any] | None = None
     """For a method that must know the time: `predict`, also given the step's end and length."""
-    next_reading: Callable[[Any, Measurement, Array], Gaussian] | None = None
+    next_reading: Callable[[Any, Measurement, Array, Array], Gaussian] | None = None
     """For a method that knows better than N(0, H P Hᵀ + R) how far the next reading will be from
-    the estimate's: given a level, the Gaussian whose central region of that level is right."""
+    the estimate's: given a level, and the dimensions of the region, 1 or 2, the Gaussian whose
+    central region of that level is right."""
 
 
 def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:
