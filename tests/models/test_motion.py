@@ -102,3 +102,18 @@ def test_a_sensor_that_cannot_start_a_track_waits_for_one_that_can():
 def test_a_bare_type_and_absent_sensors_need_a_motion_with_defaults(spec, message):
     with pytest.raises(Invalid, match=message):
         build_model(spec)
+
+
+@pytest.mark.parametrize("dt", [1e-3, 3.9, 4.1, 100])
+def test_a_velocity_that_decays_is_discretised_exactly(dt):
+    noise, drag = [[2, 0.5], [0.5, 1]], np.eye(4, k=2) - np.diag([0, 0, 1, 1]) / 20
+    F, Q = van_loan(drag, np.pad(noise, (2, 0)), dt)
+    motion = {"type": "constant_velocity", "noise": noise, "time": 20}
+    estimate = Track(walk(motion=motion, initial={"mean": [1, 2, 3, 4], "cov": 0})).predict(dt)
+    np.testing.assert_allclose(estimate.mean, F @ [1, 2, 3, 4], rtol=1e-9)
+    np.testing.assert_allclose(estimate.cov, Q, rtol=1e-8)
+
+
+def test_only_a_constant_velocity_has_a_time():
+    with pytest.raises(Invalid, match=r"motion\.time"):
+        build_model(walk(motion={"type": "random_walk", "noise": 1, "time": 5}))

@@ -87,6 +87,9 @@ class Filter(NamedTuple):
     """For a method that knows standing still: the chance that the thing does."""
     timed_predict: Callable[[Any, Transition, Array, Array], Any] | None = None
     """For a method that must know the time: `predict`, also given the step's end and length."""
+    last_motion: Callable[[Any], dict[str, Array]] | None = None
+    """For a method that learns its motion: the motion's numbers, each a scalar, as they were in
+    the step to the latest reading. The smoother takes them in place of the spec's."""
     next_reading: Callable[[Any, Measurement, Array, Array], Gaussian] | None = None
     """For a method that knows better than N(0, H P Hᵀ + R) how far the next reading will be from
     the estimate's: given a level, and the dimensions of the region, 1 or 2, the Gaussian whose

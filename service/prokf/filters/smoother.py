@@ -1,12 +1,43 @@
 """The Rauch-Tung-Striebel smoother."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from prokf.filters.base import Gaussian, Transition
+from prokf.filters.base import Gaussian, Motion, Transition
 from prokf.filters.kalman import joseph
-from prokf.filters.linalg import matmul, matvec, regularized, whitener
+from prokf.filters.linalg import (
+    diagonal,
+    matmul,
+    matvec,
+    regularized,
+    sandwich,
+    symmetrize,
+    total,
+    whitener,
+)
+
+Widening = Callable[[Gaussian], Array] | None
+
+
+class _Hindsight(NamedTuple):
+    """How the state before a step depends on the state after it."""
+
+    gain: Array
+    cross: Array
+    noise: Array
+    """The step's, with any widening."""
+
+
+def _hindsight(cov: Array, motion: Motion, widening: Widening = None) -> _Hindsight:
+    cross, noise = matmul(motion.jacobian, cov), motion.noise
+    carried = matmul(cross, motion.jacobian.T)
+    if widening is not None:
+        noise += widening(Gaussian(motion.mean, carried + noise))
+    white = whitener(regularized(carried + noise))
+    return _Hindsight(matmul(matmul(white, cross).T, white), cross, noise)
 
 
 def smooth_step(
@@ -15,7 +46,7 @@ def smooth_step(
     later: Gaussian,
     *,
     noise_scale: Array | float = 1.0,
-    widening: Callable[[Gaussian], Array] | None = None,
+    widening: Widening = None,
 ) -> Gaussian:
     """Smooth one estimate, given the transition out of it and the next smoothed estimate.
 
@@ -24,14 +55,31 @@ def smooth_step(
     positive definite whether the update narrowed the covariance or widened it.
     """
     motion = transition(filtered.mean)
-    noise = noise_scale * motion.noise
-    cross = matmul(motion.jacobian, filtered.cov)
-    carried = matmul(cross, motion.jacobian.T)
-    if widening is not None:
-        noise += widening(Gaussian(motion.mean, carried + noise))
-    white = whitener(regularized(carried + noise))
-    gain = matmul(matmul(white, cross).T, white)
+    motion = motion._replace(noise=noise_scale * motion.noise)
+    gain, cross, noise = _hindsight(filtered.cov, motion, widening)
     return Gaussian(
         filtered.mean + matvec(gain, later.mean - motion.mean),
         joseph(filtered.cov, cross, motion.jacobian, gain, noise + later.cov),
+    )
+
+
+def smooth_between(
+    filtered: Gaussian, whole: Motion, first: Motion, rest: Motion, later: Gaussian, widen: Widening
+) -> Gaussian:
+    """The smoothed state partway through a step, which is `first` and then `rest`.
+
+    A widening at the step's end counts as process noise all through it, not as a jump there.
+    """
+    gain, cross, noise = _hindsight(filtered.cov, whole, widen)
+    # The state partway is `start` times that before, plus `end` times that after, plus a wander.
+    end, shared, _ = _hindsight(first.noise, rest)
+    start = first.jacobian - matmul(end, whole.jacobian)
+    wander = joseph(first.noise, shared, rest.jacobian, end, rest.noise)
+    stated = total(diagonal(whole.noise))
+    wander *= jnp.where(stated > 0, total(diagonal(noise)) / stated, 1)
+    lever = matmul(start, gain) + end
+    unexplained = joseph(filtered.cov, cross, whole.jacobian, gain, noise)
+    return Gaussian(
+        first.mean + matvec(lever, later.mean - whole.mean),
+        symmetrize(sandwich(lever, later.cov) + sandwich(start, unexplained) + wander),
     )

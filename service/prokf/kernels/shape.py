@@ -38,6 +38,7 @@ class StoredState(NamedTuple):
     private: Any = None  # the method's own state, which for most methods is `estimate`
     support: Any = ()  # for a track that reacquires
     floor: Any = None  # for a method that has one: what of the estimate's covariance is its floor
+    last_motion: Any = ()  # for a method that learns its motion: the values of `learned_numbers`
 
 
 def _split(flat: Array, sizes: list[int]) -> list[Array]:
@@ -136,10 +137,20 @@ class Shape:
         return self._plain_filter.noise_scale is not None
 
     @cached_property
-    def _private(self) -> tuple[list[Any], Any]:
+    def _private_shapes(self) -> Any:
         size = self.layout.size
         start = jax.eval_shape(lambda: Gaussian(jnp.zeros(size), jnp.eye(size)))
-        return jax.tree.flatten(jax.eval_shape(self._plain_filter.init, start), _is_gaussian)
+        return jax.eval_shape(self._plain_filter.init, start)
+
+    @cached_property
+    def _private(self) -> tuple[list[Any], Any]:
+        return jax.tree.flatten(self._private_shapes, _is_gaussian)
+
+    @cached_property
+    def learned_numbers(self) -> tuple[str, ...]:
+        """Those of the motion that the method learns. They are stored after the floor."""
+        learned = self._plain_filter.last_motion
+        return tuple(sorted(jax.eval_shape(learned, self._private_shapes))) if learned else ()
 
     @cached_property
     def _state_sizes(self) -> list[int]:
@@ -147,6 +158,7 @@ class Shape:
         triangle = size * (size + 1) // 2
         sizes = [size, triangle, GEO_SIZE * self.geodetic, int(self.adapts)]
         sizes.append(triangle * (self._plain_filter.floor is not None))
+        sizes.append(len(self.learned_numbers))
         for leaf in self._private[0] if self.adapts else ():
             if _is_gaussian(leaf):
                 sizes += [leaf.mean.size, leaf.mean.size // size * triangle]
@@ -166,7 +178,7 @@ class Shape:
     @cached_property
     def smoothed_size(self) -> int:
         """How much of a state the smoother reads."""
-        return self.floor.stop
+        return self.floor.stop + len(self.learned_numbers)
 
     @cached_property
     def floor(self) -> slice:
@@ -200,7 +212,7 @@ class Shape:
 
     def unpack_state(self, flat: Array, method: Filter) -> StoredState:
         estimate, geo = self.unpack_reported(flat)
-        scale, _, *rest = _split(flat, self._state_sizes)[3:]
+        scale, _, _, *rest = _split(flat, self._state_sizes)[3:]
         index = triangle_index(self.layout.size)
         support = flat[sum(self._state_sizes) :]
         if not self.adapts:
@@ -225,6 +237,7 @@ class Shape:
         parts = [self.pack_reported(state)]
         if self.adapts:
             parts += [scale[None], self.pack_floor(state.floor)]
+            parts += [number[None] for number in state.last_motion]
             for leaf in jax.tree.leaves(state.private, _is_gaussian):
                 parts += _pack_gaussian(leaf) if _is_gaussian(leaf) else [leaf.ravel()]
         return jnp.concatenate([*parts, *(number[None] for number in state.support)])

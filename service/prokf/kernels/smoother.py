@@ -11,6 +11,7 @@ from jax import Array
 from prokf.filters import Gaussian, Motion, smooth_step
 from prokf.filters.linalg import diagonal, total
 from prokf.filters.sigma_points import fitted_motion
+from prokf.filters.smoother import smooth_between
 from prokf.kernels import sensing, step
 from prokf.kernels.loop import Kernel, RowLoop
 from prokf.kernels.rows import fields_of
@@ -31,8 +32,9 @@ def row_dtype(shape: Shape) -> np.dtype:
         [
             ("next_smoothed", output_dtype(shape)),
             ("chained", "<f8"),
+            ("partway", "<f8"),  # the seconds into the step of the state to be smoothed, if any
             ("next_filtered", "<f8", (shape.smoothed_size,)),
-            ("step", shape.row),  # from the state to be smoothed to the next
+            ("step", shape.row),  # from a filtered state to the next
         ]
     )
 
@@ -60,7 +62,8 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
     if shape.geodetic:
         filtered = frames.at_position(filtered, 0.0)
         work = work._replace(sensed=sensing.seen_from(shape, work.sensed, geo[:2]))
-    motion = _motion(shape, work, filtered, row["next_filtered"])
+    motion_of = partial(_motion, shape, row["next_filtered"])
+    motion = motion_of(work, filtered)
 
     def in_this_frame(point: _Point) -> Gaussian:
         state = point.belief
@@ -72,7 +75,20 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
         return Gaussian(state.mean - turns, state.cov)
 
     widening = partial(_widening, shape, work, in_this_frame(posterior))
-    smoothed = smooth_step(filtered, lambda _: motion, in_this_frame(later), widening=widening)
+    end = in_this_frame(later)
+
+    def at_start() -> Gaussian:
+        return smooth_step(filtered, lambda _: motion, end, widening=widening)
+
+    def partway() -> Gaussian:
+        first = motion_of(work._replace(dt=row["partway"]), filtered)
+        rest = motion_of(
+            work._replace(dt=work.dt - row["partway"]), filtered._replace(mean=first.mean)
+        )
+        return smooth_between(filtered, motion, first, rest, end, widening)
+
+    can_bridge = shape.motion.is_kinematic
+    smoothed = jax.lax.cond(row["partway"] > 0, partway, at_start) if can_bridge else at_start()
     smoothed = smoothed._replace(mean=frames.in_range(layout, numbers, smoothed.mean))
     if method.stillness:
         # A state that the host made has no scale, and no speed only for want of knowing it.
@@ -89,8 +105,10 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
     return jnp.concatenate([shape.pack_reported(stored), shape.pack_floor(floor)])
 
 
-def _motion(shape: Shape, work: step.Work, filtered: Gaussian, next_filtered: Array) -> Motion:
+def _motion(shape: Shape, next_filtered: Array, work: step.Work, filtered: Gaussian) -> Motion:
     """The step to the next state, with the process noise that the method went on to favour."""
+    learned = dict(zip(shape.learned_numbers, next_filtered[shape.floor.stop :], strict=True))
+    work = work._replace(numbers=work.numbers._replace(motion={**work.numbers.motion, **learned}))
     transition, size = step.transition_of(shape, work), shape.layout.size
     if shape.unscented and not shape.is_motion_linear:
         motion, missed = fitted_motion(transition, filtered)

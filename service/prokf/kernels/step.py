@@ -232,7 +232,9 @@ def _stored(shape: Shape, work: Work, geo: Array) -> StoredState:
     estimate = Gaussian(mean, cov + floor)
     if shape.geodetic:
         estimate, geo, *_ = describe_place(shape, estimate, place, geo)
-    return StoredState(estimate, geo, state, floor=floor)
+    learned = method.last_motion(state) if method.last_motion else {}
+    last_motion = [learned[name] for name in shape.learned_numbers]
+    return StoredState(estimate, geo, state, floor=floor, last_motion=last_motion)
 
 
 def pack(shape: Shape, work: Work, geo: Array) -> Array:

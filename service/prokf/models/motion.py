@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from prokf.filters import Transition, linear_transition, transition
+from prokf.filters.damping import damped
 from prokf.filters.linalg import matvec
 from prokf.models.base import Layout, MotionModel, Numbers
 
@@ -43,6 +44,26 @@ class Kinematic(MotionModel):
         for order in range(1, self.blocks):
             matrix += np.eye(size, k=order * self.axes) * (dt**order / factorial(order))
         return linear_transition(matrix, _integrated_noise(self.blocks, numbers["noise"], dt))
+
+
+@dataclass(frozen=True)
+class DampedVelocity(MotionModel):
+    """Constant velocity, except that the velocity decays at the number `rate`."""
+
+    axes: int
+
+    is_linear = is_kinematic = True
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(2 * self.axes, self.axes, 2)
+
+    def transition(self, numbers: Numbers, dt: Array, u: Array) -> Transition:
+        matrix, noise = damped(numbers["rate"], dt)
+        return linear_transition(
+            jnp.kron(matrix, np.eye(self.axes, dtype=matrix.dtype)),
+            jnp.kron(noise, numbers["noise"]),
+        )
 
 
 @dataclass(frozen=True)

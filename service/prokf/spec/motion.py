@@ -122,6 +122,9 @@ class KinematicMotion(MotionPart):
     period: Annotated[float, Field(gt=0)] | None = Field(
         None, description="For random_walk: the state is an angle, reported in [0, period)."
     )
+    time: Annotated[float, Field(gt=1e-50)] | None = Field(
+        None, description="For constant_velocity: seconds in which the velocity falls to 1/e."
+    )
 
     def build(self, geodetic: bool) -> BuiltMotion:
         blocks = BLOCKS[self.type]
@@ -131,7 +134,11 @@ class KinematicMotion(MotionPart):
             if geodetic or blocks > 1:
                 raise Invalid("period: expected it only on random_walk in the local frame")
             numbers["period"] = np.array(self.period)
-        model = motion.Kinematic(axes, blocks, periodic=bool(self.period))
+        model: MotionModel = motion.Kinematic(axes, blocks, periodic=bool(self.period))
+        if self.time:
+            if blocks != 2:
+                raise Invalid("time: expected it only on constant_velocity")
+            model, numbers["rate"] = motion.DampedVelocity(axes), np.array(1 / self.time)
         return BuiltMotion(model, numbers, _vector_names(axes, blocks))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from prokf.errors import Invalid
 from prokf.kernels.loop import Kernel
@@ -77,7 +77,8 @@ def intervals(
         raise Invalid("levels: the sensor's model gives no finite reading at this forecast")
     if slot.reads_place:
         return Intervals(levels, {"radius": radius(cov[..., :2, :2], np.array(levels))})
-    reach = -ndtri((1 - np.array(levels)[:, None]) / 2) * np.sqrt(np.einsum("...ii->...i", cov))
+    deviations = -scipy.special.ndtri((1 - np.array(levels)[:, None]) / 2)
+    reach = deviations * np.sqrt(np.einsum("...ii->...i", cov))
     return Intervals(levels, {"low": mean - reach, "high": mean + reach})
 
 

@@ -180,11 +180,12 @@ def _smooth_in_place(
     chunk: int,
 ) -> None:
     model = readings.model
+    is_blank = smoothing.is_blank(model, False, flags)
     for stretch in smoothing.stretches(states, flags, memories, lambda _: model):
         # Chunks share a row, whose filtered state is needed once more after it is smoothed.
         shared = states[stretch[-1]].copy()
-        for last in range(stretch[-1], stretch[0], -chunk):
-            first = max(last - chunk, stretch[0])
+        for piece in smoothing.pieces(stretch[1:], is_blank, chunk):
+            first, last = piece.start - 1, piece[-1]
             filtered = np.vstack([states[first:last], shared])
             shared, steps = filtered[0], slice(first + 1, last + 1)
             times, rows = readings.times[first : last + 1], readings.rows(steps)

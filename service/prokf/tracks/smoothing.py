@@ -1,6 +1,6 @@
 """A track in hindsight. It is smoothed in stretches, since a restart breaks the motion's chain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from prokf import record
 from prokf.errors import Invalid
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
-from prokf.kernels.smoother import row_dtype
+from prokf.kernels.smoother import output_dtype, row_dtype
 from prokf.models.start import wide_variances
-from prokf.record import Memory, Rival
+from prokf.record import NO_TIME, Memory, Rival
 from prokf.tracks.rivals import is_at_null_island
 
 FEW = 10
@@ -57,6 +57,22 @@ def _vague(model: Model, near: np.ndarray) -> np.ndarray:
     return model.shape.fresh_state(near[:size], cov, near[model.shape.geo])
 
 
+def is_blank(model: Model, has_no_sensor: Any, flags: np.ndarray) -> np.ndarray:
+    """Which steps read nothing, and so are smoothed from the readings on either side."""
+    return (has_no_sensor | (flags & record.MISSING > 0)) & model.shape.motion.is_kinematic
+
+
+def pieces(steps: range, is_blank: np.ndarray, size: int) -> Iterator[range]:
+    """`steps` from the last back, at most `size` at a time, cut after a reading where possible."""
+    stop = steps.stop
+    while stop > steps.start:
+        start = max(stop - size, steps.start)
+        if start > steps.start:
+            start += int(is_blank[start - 1 : stop - 1].argmin())
+        yield range(start, stop)
+        stop = start
+
+
 def smooth(
     model: Model,
     kernel: Kernel,
@@ -71,17 +87,34 @@ def smooth(
     `steps` are the rows that led from each to the next, and `flags` those rows' flags.
     """
     shape, size = model.shape, model.shape.smoothed_size
-    rows = np.zeros(len(steps), row_dtype(shape))
-    forwards = rows[::-1]
-    forwards["step"], forwards["next_filtered"] = steps, filtered[1:, :size]
-    step = forwards["step"]
-    step["state"][:, :size], step["since"] = filtered[:-1, :size], times[:-1]
-    step["sensor"][flags & UNREAD > 0] = 0
-    rows["chained"], rows["next_smoothed"][0] = 1, (last[: shape.reported_size], last[shape.floor])
-    smoothed = kernel(rows)[::-1]
+    smoothed = np.zeros(len(filtered), output_dtype(shape))
+    smoothed["reported"] = filtered[:, : shape.reported_size]
+    smoothed["floor"] = filtered[:, shape.floor]
+    is_bridged = np.r_[False, is_blank(model, steps["sensor"] == 0, flags) & (times[:-1] > NO_TIME)]
+    # Predictions that nothing follows have learned nothing, and stay as they are.
+    is_bridged[-1] &= np.array_equal(last[: shape.reported_size], smoothed["reported"][-1])
+    smoothed[-1] = last[: shape.reported_size], last[shape.floor]
+
+    def rows_between(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        rows = np.zeros(len(before), row_dtype(shape))
+        rows["step"], rows["next_filtered"] = steps[after - 1], filtered[after, :size]
+        rows["next_smoothed"], step = smoothed[after], rows["step"]
+        step["state"][:, :size], step["since"] = filtered[before, :size], times[before]
+        step["sensor"][flags[after - 1] & UNREAD > 0] = 0
+        return rows
+
+    ends = np.flatnonzero(~is_bridged)
+    rows = rows_between(ends[-2::-1], ends[:0:-1])
+    rows["chained"] = 1
+    smoothed[ends[-2::-1]] = kernel(rows)
+    between = np.flatnonzero(is_bridged[: ends[-1]])
+    following = np.searchsorted(ends, between)
+    rows = rows_between(ends[following - 1], ends[following])
+    rows["partway"] = times[between] - times[ends[following - 1]]
+    smoothed[between] = kernel(rows)
     if not np.isfinite(smoothed["reported"]).all():
         raise Invalid("smooth: smoothing this track gave a number that is not finite")
-    return smoothed
+    return smoothed[:-1]
 
 
 def revise(model: Model, states: np.ndarray, smoothed: np.ndarray) -> None:
