@@ -1,13 +1,14 @@
 """The `prokf` command. Each command module keeps its heavy imports inside `run`."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from importlib import import_module
 from importlib.metadata import version
 
 from prokf.errors import Refusal
-from prokf_client import ProkfError
 
 COMMANDS: tuple[str, ...] = (
     "serve",
@@ -23,12 +24,15 @@ COMMANDS: tuple[str, ...] = (
 
 
 def main(argv: list[str] | None = None) -> int:
+    if argv is None:
+        argv = sys.argv[1:]
+        _spare_the_collector()
     parser = argparse.ArgumentParser(
         prog="prokf", description="Noisy readings in, estimates with honest uncertainty out."
     )
     parser.add_argument("--version", action="version", version=f"prokf {version('prokf')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name in COMMANDS:
+    for name in argv[:1] if argv and argv[0] in COMMANDS else COMMANDS:
         module = import_module(f"prokf.cli.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
@@ -36,12 +40,23 @@ def main(argv: list[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     try:
         return int(arguments.run(arguments) or 0)
-    except (Refusal, ProkfError) as refusal:
-        print(f"prokf {arguments.command}: {refusal}", file=sys.stderr)
-        return 2
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
         # The reader (`head`, say) has what it wanted; keep the final flush quiet too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except Exception as error:
+        # Only some commands need the SDK, which takes a while to import.
+        from prokf_client import ProkfError
+
+        if not isinstance(error, Refusal | ProkfError):
+            raise
+        print(f"prokf {arguments.command}: {error}", file=sys.stderr)
+        return 2
+
+
+def _spare_the_collector() -> None:
+    """Imports make many objects and no garbage, so it would walk them in vain, and at exit too."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
