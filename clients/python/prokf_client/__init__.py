@@ -24,6 +24,7 @@ from prokf_client._results import (
     Gap,
     Geo,
     Health,
+    PartialEstimate,
     SensorHealth,
     SessionInfo,
 )
@@ -52,6 +53,7 @@ __all__ = [
     "Health",
     "InvalidError",
     "NotFoundError",
+    "PartialEstimate",
     "ProkfError",
     "SensorHealth",
     "Session",

@@ -7,8 +7,8 @@ from typing import Any, Self, TypeVar, Unpack
 import httpx
 
 from prokf_client import _bulk
-from prokf_client._calls import Call, Filters, Format, Horizon, Server, path_of
-from prokf_client._encoding import Numbers, ObserveOptions, Spec, Time, UpdateOptions
+from prokf_client._calls import Call, Filters, Format, Horizon, Server
+from prokf_client._encoding import Fields, Numbers, ObserveOptions, Spec, Time, UpdateOptions
 from prokf_client._errors import APIError
 from prokf_client._frames import ColumnNames, Library, Observations
 from prokf_client._results import Columns, Estimate, Fit, SessionInfo
@@ -68,10 +68,13 @@ class AsyncClient:
         *,
         spec: Spec | None = None,
         cov: bool = True,
+        fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> list[Estimate | APIError]:
         """Each observation names its `session`, and fails alone. `spec` creates missing ones."""
-        return await self._run(_bulk.observe_fleet(self._server, observations, names, spec, cov))
+        return await self._run(
+            _bulk.observe_fleet(self._server, observations, names, spec, cov, fields)
+        )
 
     async def observe_columns(
         self,
@@ -79,10 +82,11 @@ class AsyncClient:
         *,
         spec: Spec | None = None,
         cov: bool = True,
+        fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> Columns:
         """As `observe_fleet`, and faster: a frame or a dict of columns in, and columns out."""
-        return await self._run(_bulk.observe_columns(self._server, frame, names, spec, cov))
+        return await self._run(_bulk.observe_columns(self._server, frame, names, spec, cov, fields))
 
     async def fit(
         self,
@@ -138,10 +142,20 @@ class AsyncSession:
         self.id, self._server, self._run = id, client._server, client._run
 
     async def observe(
-        self, y: Numbers, t: Time = None, **options: Unpack[ObserveOptions]
+        self,
+        y: Numbers,
+        t: Time = None,
+        *,
+        fields: Fields = None,
+        **options: Unpack[ObserveOptions],
     ) -> Estimate:
-        """Predict to `t`, by default the server's clock, then correct."""
-        return await self._run(self._server.change(self.id, "observations", y=y, t=t, **options))
+        """Predict to `t`, by default the server's clock, then correct.
+
+        With `fields`, here and in the other calls that step, the estimate has only those.
+        """
+        return await self._run(
+            self._server.change(self.id, "observations", fields, y=y, t=t, **options)
+        )
 
     async def observe_many(
         self,
@@ -149,6 +163,7 @@ class AsyncSession:
         *,
         cov: bool = True,
         split: bool = True,
+        fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> list[Estimate]:
         """Apply all of the observations or none.
@@ -156,20 +171,27 @@ class AsyncSession:
         Too many for one request go in parts, in time order, each of them whole or not at all. An
         error then has what came before it in `stored`. With `split=False` they are refused.
         """
-        call = _bulk.observe_many(self._server, self.id, observations, names, cov, split)
+        call = _bulk.observe_many(self._server, self.id, observations, names, cov, split, fields)
         return await self._run(call)
 
     async def predict(
-        self, dt: Horizon | None = None, *, t: Time = None, u: Numbers | None = None
+        self,
+        dt: Horizon | None = None,
+        *,
+        t: Time = None,
+        u: Numbers | None = None,
+        fields: Fields = None,
     ) -> Estimate:
-        return await self._run(self._server.change(self.id, "predict", dt=dt, t=t, u=u))
+        return await self._run(self._server.change(self.id, "predict", fields, dt=dt, t=t, u=u))
 
-    async def update(self, y: Numbers, **options: Unpack[UpdateOptions]) -> Estimate:
+    async def update(
+        self, y: Numbers, *, fields: Fields = None, **options: Unpack[UpdateOptions]
+    ) -> Estimate:
         """Correct at the present time, with no prediction."""
-        return await self._run(self._server.change(self.id, "update", y=y, **options))
+        return await self._run(self._server.change(self.id, "update", fields, y=y, **options))
 
-    async def reset(self, initial: Spec | None = None) -> Estimate:
-        return await self._run(self._server.change(self.id, "reset", initial=initial))
+    async def reset(self, initial: Spec | None = None, *, fields: Fields = None) -> Estimate:
+        return await self._run(self._server.change(self.id, "reset", fields, initial=initial))
 
     async def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
         """Merge a dict or keywords into the spec, where None removes. The track carries on."""
@@ -219,10 +241,10 @@ class AsyncSession:
         return await self._run(self._server.history_as(self.id, format, since, until, smooth))
 
     async def export(self) -> dict[str, Any]:
-        return await self._run(self._server.ask("GET", path_of(self.id, "export")))
+        return await self._run(self._server.export(self.id))
 
     async def delete(self) -> None:
-        await self._run(self._server.ask("DELETE", path_of(self.id)))
+        await self._run(self._server.delete(self.id))
 
     def stream(
         self, after: int | None = None, *, cov: bool = True, only: Only = None

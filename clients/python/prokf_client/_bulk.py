@@ -4,8 +4,8 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-from prokf_client._calls import Backoff, Call, Server, estimate_or_error, path_of
-from prokf_client._encoding import Spec, new_id, plain, request_body
+from prokf_client._calls import Backoff, Call, Server, SessionCalls, estimate_or_error
+from prokf_client._encoding import Fields, Spec, names_of, new_id, plain, request_body
 from prokf_client._errors import TRANSIENT, APIError, ProkfError, from_problem, invalid
 from prokf_client._frames import ColumnNames, Observations, to_columns, to_rows
 from prokf_client._results import Columns, Estimate, to_estimate
@@ -18,19 +18,25 @@ Errors = dict[int, APIError]
 
 
 def observe_many(
-    server: Server,
+    server: SessionCalls,
     session: str,
     observations: Observations,
     names: ColumnNames,
     cov: bool,
     split: bool,
+    fields: Fields,
 ) -> Call[list[Estimate]]:
-    rows = [request_body(row, new_id()) for row in to_rows(observations, names)]
+    rows = [request_body(row, server.request_id()) for row in to_rows(observations, names)]
     if any(row.pop("session", session) != session for row in rows):
         raise invalid(f"session: expected only {session!r}; observe_fleet takes several")
-    path = path_of(session, "observations")
+    path, wanted = server.path(session, "observations"), names_of(fields)
+
+    def send(body: list[dict[str, Any]]) -> Call[list[Estimate]]:
+        reply = yield from server.ask("POST", path, body, cov=cov, fields=wanted)
+        return [to_estimate(item, wanted) for item in reply]
+
     try:
-        return list(map(to_estimate, (yield from server.ask("POST", path, rows, cov=cov))))
+        return (yield from send(rows))
     except APIError as refusal:
         if refusal.status != TOO_LARGE or not split or len(rows) < 2:
             raise
@@ -38,8 +44,8 @@ def observe_many(
     stored: dict[int, Estimate] = {}
     while part := order[len(stored) : len(stored) + size]:
         try:
-            reply = yield from server.ask("POST", path, [rows[k] for k in part], cov=cov)
-            stored.update(zip(part, map(to_estimate, reply), strict=True))
+            estimates = yield from send([rows[k] for k in part])
+            stored.update(zip(part, estimates, strict=True))
         except ProkfError as error:
             if not (isinstance(error, APIError) and error.status == TOO_LARGE and len(part) > 1):
                 raise _after_parts(error, part, stored) from None
@@ -77,15 +83,24 @@ def _after_parts(error: ProkfError, part: list[int], stored: dict[int, Estimate]
 
 
 def observe_fleet(
-    server: Server, observations: Observations, names: ColumnNames, spec: Spec | None, cov: bool
+    server: Server,
+    observations: Observations,
+    names: ColumnNames,
+    spec: Spec | None,
+    cov: bool,
+    fields: Fields,
 ) -> Call[list[Estimate | APIError]]:
     rows = [request_body(row, new_id()) for row in to_rows(observations, names)]
     results: dict[int, Estimate | APIError] = {}
+    wanted = names_of(fields)
 
     def send(part: list[int]) -> Call[Errors]:
         body = {"spec": spec, "observations": [rows[index] for index in part]}
-        reply = yield from server.ask("POST", "/observations", body, cov=cov)
-        results.update(zip(part, map(estimate_or_error, reply["results"]), strict=True))
+        reply = yield from server.ask("POST", "/observations", body, cov=cov, fields=wanted)
+        items = reply["results"] if "results" in reply else [{}] * len(part)
+        for place, problem in reply.get("errors", {}).items():
+            items[int(place)] = {"session": rows[part[int(place)]].get("session"), "error": problem}
+        results.update(zip(part, (estimate_or_error(item, wanted) for item in items), strict=True))
         return {k: error for k in part if isinstance(error := results[k], APIError)}
 
     results |= yield from _send_all(send, len(rows), server.retry_for)
@@ -93,7 +108,7 @@ def observe_fleet(
 
 
 def observe_columns(
-    server: Server, frame: Any, names: ColumnNames, spec: Spec | None, cov: bool
+    server: Server, frame: Any, names: ColumnNames, spec: Spec | None, cov: bool, fields: Fields
 ) -> Call[Columns]:
     columns = to_columns(frame, names)
     count, stem = len(columns["y"]), new_id()
@@ -101,12 +116,13 @@ def observe_columns(
     labels = columns.get("id") or [None] * count
     columns["id"] = [f"{stem}{k:x}" if label is None else label for k, label in enumerate(labels)]
     answers: dict[str, list[Any]] = {"session": list(sessions)}
+    wanted = names_of(fields)
 
     def send(part: list[int]) -> Call[Errors]:
         is_whole = len(part) == count
         sent = columns if is_whole else {f: [c[k] for k in part] for f, c in columns.items()}
         body = {"spec": spec, "columns": sent}
-        reply = yield from server.ask("POST", "/observations", body, cov=cov)
+        reply = yield from server.ask("POST", "/observations", body, cov=cov, fields=wanted)
         if is_whole:
             answers.update(reply["columns"])
         else:
@@ -119,7 +135,11 @@ def observe_columns(
 
     if not count:
         yield from send([])  # the server still checks the spec
-    return Columns(answers, (yield from _send_all(send, count, server.retry_for)))
+    errors = yield from _send_all(send, count, server.retry_for)
+    if wanted is not None:
+        # A field that no row has is not sent, and an older server sends them all.
+        answers = {name: answers.get(name, [None] * count) for name in wanted.split(",") if name}
+    return Columns(answers, errors)
 
 
 def _send_all(

@@ -4,21 +4,25 @@ import os
 import random
 import ssl
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Mapping
+from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, Literal, NamedTuple, TypedDict, TypeVar
+from typing import Any, Literal, TypedDict, TypeVar
 from urllib.parse import quote
 from uuid import uuid4
 
 import httpx
 
 from prokf_client._encoding import (
+    Fields,
     Numbers,
     Spec,
     Time,
     as_list,
     decode,
     encode,
+    names_of,
     new_id,
     plain,
     request_body,
@@ -79,7 +83,87 @@ class Backoff:
         return pause
 
 
-class Server(NamedTuple):
+class SessionCalls(ABC):
+    """The calls on one session. A server answers them, or `prokf.Session` in its own process."""
+
+    @abstractmethod
+    def ask(self, method: str, path: str, body: Any = None, **query: Any) -> Call[Any]:
+        """A route's JSON. A refusal raises `APIError`."""
+
+    @abstractmethod
+    def document(self, path: str, **query: Any) -> Call[str]:
+        """The text of a history as a file."""
+
+    @abstractmethod
+    def path(self, session: str, action: str = "") -> str:
+        """What `ask` knows a session's route by."""
+
+    @abstractmethod
+    def request_id(self) -> str | None:
+        """For a change that brings none, so that it is safe to send again."""
+
+    def read(self, session: str) -> Call[SessionInfo]:
+        return to_info((yield from self.ask("GET", self.path(session))))
+
+    def change(self, session: str, action: str, fields: Fields, **given: Any) -> Call[Estimate]:
+        body, wanted = request_body(given, self.request_id()), names_of(fields)
+        reply = yield from self.ask("POST", self.path(session, action), body, fields=wanted)
+        return to_estimate(reply, wanted)
+
+    def retune(self, session: str, patch: Spec | None, fields: Spec) -> Call[SessionInfo]:
+        return to_info(
+            (yield from self.ask("PATCH", self.path(session), {**(patch or {}), **fields}))
+        )
+
+    def forecast(
+        self, session: str, dt: Iterable[Horizon], u: Numbers | None
+    ) -> Call[list[Estimate]]:
+        if not (horizons := list(map(_scalar, dt))):
+            return []
+        query = {"dt": ",".join(map(str, horizons)), "u": None if u is None else as_list(u)}
+        reply = yield from self.ask("GET", self.path(session, "forecast"), **query)
+        return list(map(to_estimate, reply if isinstance(reply, list) else [reply]))
+
+    def history(self, session: str, **query: Any) -> Call[list[Estimate]]:
+        path = self.path(session, "history")
+        pages = yield from self._pages(path, "estimates", {**query, "limit": 10_000})
+        return list(map(to_estimate, pages))
+
+    def history_frame(self, session: str, library: Library, **query: Any) -> Call[Any]:
+        info = yield from self.read(session)
+        estimates = yield from self.history(session, **query)
+        return to_frame(estimates, info.states, info.spec.get("frame") == "wgs84", library)
+
+    def history_as(
+        self, session: str, format: Format, since: Time, until: Time, smooth: bool
+    ) -> Call[str]:
+        query = {"format": format, "since": since, "until": until, "smooth": smooth}
+        return self.document(self.path(session, "history"), **query)
+
+    def export(self, session: str) -> Call[dict[str, Any]]:
+        return self.ask("GET", self.path(session, "export"))
+
+    def delete(self, session: str) -> Call[None]:
+        return self.ask("DELETE", self.path(session))
+
+    def _pages(self, path: str, key: str, query: dict[str, Any]) -> Call[list[Any]]:
+        items = []
+        while True:
+            try:
+                page = yield from self.ask("GET", path, **query)
+            except APIError as refusal:
+                if refusal.status != 413 or query["limit"] == 1:
+                    raise
+                query["limit"] = max(query["limit"] // 4, 1)
+                continue
+            items += page[key]
+            if page.get("next") is None:
+                return items
+            query["after"] = page["next"]
+
+
+@dataclass(frozen=True)
+class Server(SessionCalls):
     url: str
     headers: dict[str, str]
     timeout: float
@@ -110,6 +194,19 @@ class Server(NamedTuple):
         except ValueError:
             raise from_response(reply.status_code, reply.content) from None
 
+    def document(self, path: str, **query: Any) -> Call[str]:
+        reply = yield from self._request("GET", path, None, query)
+        if "Prokf-Next" in reply.headers:
+            detail = "the history is too long for one document: narrow it with since and until"
+            raise from_problem({"status": 413, "detail": detail})
+        return reply.text
+
+    def path(self, session: str, action: str = "") -> str:
+        return path_of(session, action) if action else path_of(session)
+
+    def request_id(self) -> str:
+        return new_id()
+
     def _request(
         self, method: str, path: str, body: Any, query: Mapping[str, Any]
     ) -> Call[httpx.Response]:
@@ -117,7 +214,7 @@ class Server(NamedTuple):
         request = httpx.Request(
             method,
             f"{self.url}/v1{path}",
-            params={key: _scalar(value) for key, value in query.items() if value is not None},
+            params=as_query(query),
             headers={**self.headers, "Content-Type": media},
             content=None if body is None else encode(body),
             extensions={"timeout": httpx.Timeout(self.timeout).as_dict()},
@@ -151,46 +248,6 @@ class Server(NamedTuple):
                 yield from self.ask("PUT", path_of(name), body)
         return name
 
-    def read(self, session: str) -> Call[SessionInfo]:
-        return to_info((yield from self.ask("GET", path_of(session))))
-
-    def change(self, session: str, action: str, **fields: Any) -> Call[Estimate]:
-        body = request_body(fields, new_id())
-        return to_estimate((yield from self.ask("POST", path_of(session, action), body)))
-
-    def retune(self, session: str, patch: Spec | None, fields: Spec) -> Call[SessionInfo]:
-        return to_info(
-            (yield from self.ask("PATCH", path_of(session), {**(patch or {}), **fields}))
-        )
-
-    def forecast(
-        self, session: str, dt: Iterable[Horizon], u: Numbers | None
-    ) -> Call[list[Estimate]]:
-        horizons = map(_scalar, dt)
-        query = {"dt": ",".join(map(str, horizons)), "u": None if u is None else as_list(u)}
-        reply = yield from self.ask("GET", path_of(session, "forecast"), **query)
-        return list(map(to_estimate, reply if isinstance(reply, list) else [reply]))
-
-    def history(self, session: str, **query: Any) -> Call[list[Estimate]]:
-        path = path_of(session, "history")
-        pages = yield from self._pages(path, "estimates", {**query, "limit": 10_000})
-        return list(map(to_estimate, pages))
-
-    def history_frame(self, session: str, library: Library, **query: Any) -> Call[Any]:
-        info = yield from self.read(session)
-        estimates = yield from self.history(session, **query)
-        return to_frame(estimates, info.states, info.spec.get("frame") == "wgs84", library)
-
-    def history_as(
-        self, session: str, format: Format, since: Time, until: Time, smooth: bool
-    ) -> Call[str]:
-        query = {"format": format, "since": since, "until": until, "smooth": smooth}
-        reply = yield from self._request("GET", path_of(session, "history"), None, query)
-        if "Prokf-Next" in reply.headers:
-            detail = "the history is too long for one document: narrow it with since and until"
-            raise from_problem({"status": 413, "detail": detail})
-        return reply.text
-
     def sessions(
         self, prefix: str, cov: bool, filters: Filters
     ) -> Call[dict[str, Estimate | APIError]]:
@@ -207,21 +264,6 @@ class Server(NamedTuple):
 
     def delete_sessions(self, prefix: str) -> Call[int]:
         return (yield from self.ask("DELETE", "/sessions", prefix=prefix))["deleted"]
-
-    def _pages(self, path: str, key: str, query: dict[str, Any]) -> Call[list[Any]]:
-        items = []
-        while True:
-            try:
-                page = yield from self.ask("GET", path, **query)
-            except APIError as refusal:
-                if refusal.status != 413 or query["limit"] == 1:
-                    raise
-                query["limit"] = max(query["limit"] // 4, 1)
-                continue
-            items += page[key]
-            if page.get("next") is None:
-                return items
-            query["after"] = page["next"]
 
     def fit(
         self, spec: Spec, observations: Observations, names: ColumnNames, robust: bool, guess: bool
@@ -246,6 +288,11 @@ def path_of(session: str, *rest: str) -> str:
     return "/".join(("/sessions", quote(session), *rest))
 
 
+def as_query(query: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters that are given, as numbers, text and lists."""
+    return {key: _scalar(value) for key, value in query.items() if value is not None}
+
+
 def _scalar(value: Any) -> Any:
     return value if isinstance(value, int | float | str | list) else plain(value)
 
@@ -261,7 +308,7 @@ def _listing(prefix: str, filters: Filters, **more: Any) -> dict[str, Any]:
     return query
 
 
-def estimate_or_error(result: Mapping[str, Any]) -> Estimate | APIError:
+def estimate_or_error(result: Mapping[str, Any], fields: str | None = None) -> Estimate | APIError:
     if "error" in result:
         return from_problem(result["error"], result["session"])
-    return to_estimate(result)
+    return to_estimate(result, fields)

@@ -19,6 +19,8 @@ Time = float | str | date | Any
 Numbers = float | Iterable[Any]
 """A number, a list or an array."""
 Spec = Mapping[str, Any]
+Fields = Iterable[str] | None
+"""The fields of an estimate that are wanted, as names or as one text with commas. None is all."""
 
 
 class UpdateOptions(TypedDict, total=False):
@@ -96,6 +98,14 @@ def as_text(label: Any) -> Any:
     """A whole number as the id that it stands for. pandas makes floats of those beside a gap."""
     is_whole = isinstance(label, Integral) or (isinstance(label, float) and label.is_integer())
     return str(int(label)) if is_whole and not isinstance(label, bool) else label
+
+
+def names_of(fields: Fields) -> str | None:
+    """As a query takes them."""
+    if fields is None:
+        return None
+    names = fields.split(",") if isinstance(fields, str) else map(str, fields)
+    return ",".join(filter(None, map(str.strip, names)))
 
 
 def new_id() -> str:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import MISSING, dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from prokf_client._errors import APIError
@@ -58,6 +59,45 @@ class Estimate:
         if self.cov is None:
             raise AttributeError("this estimate was asked for with cov=False")
         return [math.sqrt(max(row[index], 0)) for index, row in enumerate(self.cov)]
+
+
+class PartialEstimate(Estimate):
+    """The answer to a call with `fields`. Reading another field raises `AttributeError`.
+
+    A default in its place, such as `surprising=False`, would pass for the server's word.
+    """
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        needed = "cov" if name == "std" else name
+        if needed in _DEFAULTS and needed not in self._values():
+            raise AttributeError(f"this estimate was asked for without {needed!r} in its fields")
+        return object.__getattribute__(self, name)
+
+    def _values(self) -> dict[str, Any]:
+        values = {}
+        for name in _DEFAULTS:
+            with suppress(AttributeError):
+                values[name] = object.__getattribute__(self, name)
+        return values
+
+    def __repr__(self) -> str:
+        return f"PartialEstimate({self._values()})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PartialEstimate) and self._values() == other._values()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PartialEstimate, (self._values(),)
+
+
+_DEFAULTS = {
+    name: None if declared.default is MISSING else declared.default
+    for name, declared in Estimate.__dataclass_fields__.items()
+}
 
 
 @dataclass(frozen=True)
@@ -142,7 +182,8 @@ def known(kind: Any, data: Mapping[str, Any]) -> Any:
     return kind(**{key: value for key, value in data.items() if key in kind.__annotations__})
 
 
-def to_estimate(data: Mapping[str, Any]) -> Estimate:
+def to_estimate(data: Mapping[str, Any], fields: str | None = None) -> Estimate:
+    """`fields` are those that were asked for, with commas. An older server sends all."""
     if data.get("geo"):
         data = {**data, "geo": known(Geo, data["geo"])}
     if data.get("calibration"):
@@ -151,7 +192,10 @@ def to_estimate(data: Mapping[str, Any]) -> Estimate:
             for sensor, errors in data["calibration"].items()
         }
         data = {**data, "calibration": calibration}
-    return known(Estimate, data)
+    if fields is None:
+        return known(Estimate, data)
+    names = [name for name in fields.split(",") if name in _DEFAULTS]
+    return PartialEstimate({name: data.get(name, _DEFAULTS[name]) for name in names})
 
 
 def to_present(item: Mapping[str, Any]) -> Estimate:

@@ -1,14 +1,14 @@
 """The blocking client. What each call does is in `_calls`, which both twins share."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, TypeVar, Unpack
 
 import httpx
 
 from prokf_client import _bulk
-from prokf_client._calls import Call, Filters, Format, Horizon, Server, path_of
-from prokf_client._encoding import Numbers, ObserveOptions, Spec, Time, UpdateOptions
+from prokf_client._calls import Call, Filters, Format, Horizon, Server, SessionCalls
+from prokf_client._encoding import Fields, Numbers, ObserveOptions, Spec, Time, UpdateOptions
 from prokf_client._errors import APIError
 from prokf_client._frames import ColumnNames, Library, Observations
 from prokf_client._results import Columns, Estimate, Fit, SessionInfo
@@ -65,10 +65,11 @@ class Client:
         *,
         spec: Spec | None = None,
         cov: bool = True,
+        fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> list[Estimate | APIError]:
         """Each observation names its `session`, and fails alone. `spec` creates missing ones."""
-        return self._run(_bulk.observe_fleet(self._server, observations, names, spec, cov))
+        return self._run(_bulk.observe_fleet(self._server, observations, names, spec, cov, fields))
 
     def observe_columns(
         self,
@@ -76,10 +77,11 @@ class Client:
         *,
         spec: Spec | None = None,
         cov: bool = True,
+        fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> Columns:
         """As `observe_fleet`, and faster: a frame or a dict of columns in, and columns out."""
-        return self._run(_bulk.observe_columns(self._server, frame, names, spec, cov))
+        return self._run(_bulk.observe_columns(self._server, frame, names, spec, cov, fields))
 
     def fit(
         self,
@@ -126,15 +128,25 @@ class Client:
                 return finished.value
 
 
-class Session:
-    """One tracked thing."""
+class BaseSession:
+    """The calls that a session on a server shares with `prokf.Session`."""
 
-    def __init__(self, client: Client, id: str) -> None:
-        self.id, self._server, self._run = id, client._server, client._run
+    def __init__(self, id: str, server: SessionCalls, run: Callable[[Call[Any]], Any]) -> None:
+        self.id, self._server, self._run = id, server, run
 
-    def observe(self, y: Numbers, t: Time = None, **options: Unpack[ObserveOptions]) -> Estimate:
-        """Predict to `t`, by default the server's clock, then correct."""
-        return self._run(self._server.change(self.id, "observations", y=y, t=t, **options))
+    def observe(
+        self,
+        y: Numbers,
+        t: Time = None,
+        *,
+        fields: Fields = None,
+        **options: Unpack[ObserveOptions],
+    ) -> Estimate:
+        """Predict to `t`, by default the server's clock, then correct.
+
+        With `fields`, here and in the other calls that step, the estimate has only those.
+        """
+        return self._run(self._server.change(self.id, "observations", fields, y=y, t=t, **options))
 
     def observe_many(
         self,
@@ -142,6 +154,7 @@ class Session:
         *,
         cov: bool = True,
         split: bool = True,
+        fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> list[Estimate]:
         """Apply all of the observations or none.
@@ -149,20 +162,27 @@ class Session:
         Too many for one request go in parts, in time order, each of them whole or not at all. An
         error then has what came before it in `stored`. With `split=False` they are refused.
         """
-        call = _bulk.observe_many(self._server, self.id, observations, names, cov, split)
+        call = _bulk.observe_many(self._server, self.id, observations, names, cov, split, fields)
         return self._run(call)
 
     def predict(
-        self, dt: Horizon | None = None, *, t: Time = None, u: Numbers | None = None
+        self,
+        dt: Horizon | None = None,
+        *,
+        t: Time = None,
+        u: Numbers | None = None,
+        fields: Fields = None,
     ) -> Estimate:
-        return self._run(self._server.change(self.id, "predict", dt=dt, t=t, u=u))
+        return self._run(self._server.change(self.id, "predict", fields, dt=dt, t=t, u=u))
 
-    def update(self, y: Numbers, **options: Unpack[UpdateOptions]) -> Estimate:
+    def update(
+        self, y: Numbers, *, fields: Fields = None, **options: Unpack[UpdateOptions]
+    ) -> Estimate:
         """Correct at the present time, with no prediction."""
-        return self._run(self._server.change(self.id, "update", y=y, **options))
+        return self._run(self._server.change(self.id, "update", fields, y=y, **options))
 
-    def reset(self, initial: Spec | None = None) -> Estimate:
-        return self._run(self._server.change(self.id, "reset", initial=initial))
+    def reset(self, initial: Spec | None = None, *, fields: Fields = None) -> Estimate:
+        return self._run(self._server.change(self.id, "reset", fields, initial=initial))
 
     def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
         """Merge a dict or keywords into the spec, where None removes. The track carries on."""
@@ -210,10 +230,19 @@ class Session:
         return self._run(self._server.history_as(self.id, format, since, until, smooth))
 
     def export(self) -> dict[str, Any]:
-        return self._run(self._server.ask("GET", path_of(self.id, "export")))
+        return self._run(self._server.export(self.id))
 
     def delete(self) -> None:
-        self._run(self._server.ask("DELETE", path_of(self.id)))
+        self._run(self._server.delete(self.id))
+
+
+class Session(BaseSession):
+    """One tracked thing."""
+
+    _server: Server
+
+    def __init__(self, client: Client, id: str) -> None:
+        super().__init__(id, client._server, client._run)
 
     def stream(self, after: int | None = None, *, cov: bool = True, only: Only = None) -> Stream:
         """Every change behind seq `after`, or from now on."""

@@ -1,8 +1,6 @@
 """The HTTP routes under /v1."""
 
 import asyncio
-import math
-import re
 from dataclasses import replace
 from typing import Annotated, Literal
 from uuid import uuid4
@@ -10,7 +8,7 @@ from uuid import uuid4
 import orjson
 from fastapi import APIRouter, Query, Request, Response
 
-from prokf.api import histories, steps
+from prokf.api import steps
 from prokf.api.bodies import parse_json
 from prokf.api.openapi import documented
 from prokf.api.parameters import (
@@ -27,7 +25,7 @@ from prokf.api.shortcut import read_body
 from prokf.engine.queries import Page
 from prokf.errors import Invalid
 from prokf.keys.accounts import current_account
-from prokf.spec.base import seconds, show
+from prokf.tracks import documents, questions
 
 MAX_HORIZONS = 1000
 
@@ -96,22 +94,12 @@ async def forecast(
     cov: WithCov = True,
 ) -> Response:
     """Look ahead and change nothing. Several horizons, repeated or with commas, give a list."""
-    horizons = _numbers(dt, "dt")
-    if min(horizons) < 0:
-        raise Invalid(f"dt: got {min(horizons)}, expected 0 or more")
-    work = engine.queries.forecast(session, horizons, _numbers(u, "u") if u else None, cov)
+    horizons = questions.horizons(dt)
+    if len(horizons) > MAX_HORIZONS:
+        raise Invalid(f"dt: got {len(horizons)}, expected 1 to {MAX_HORIZONS} finite numbers")
+    work = engine.queries.forecast(session, horizons, questions.numbers(u, "u") if u else None, cov)
     estimates = await while_wanted(request, work)
     return reply(estimates if len(horizons) > 1 else estimates[0])
-
-
-def _numbers(texts: list[str], name: str) -> list[float]:
-    try:
-        numbers = [float(part) for text in texts for part in text.split(",")]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(map(math.isfinite, numbers)) or len(numbers) > MAX_HORIZONS:
-        raise Invalid(f"{name}: got {show(texts)}, expected 1 to {MAX_HORIZONS} finite numbers")
-    return numbers
 
 
 @router.get("/sessions/{id}/history", **documented(None, "History"))
@@ -132,34 +120,22 @@ async def history(
     cov: WithCov = True,
 ) -> Response:
     """The kept estimates in time order, late readings in their place."""
+    first, last = questions.span(since, until)
     page = Page(
         after=after,
         limit=limit or (1000 if format == "json" else LARGEST_SEQ),
-        since=_time(since, "since", -math.inf),
-        until=_time(until, "until", math.inf),
+        since=first,
+        until=last,
         smooth=smooth,
         with_cov=cov or format != "json",
     )
-    media_type, render = histories.FORMATS[format]
+    media_type, render = documents.FORMATS[format]
     body, following = await while_wanted(
         request,
         engine.queries.history(session, page, lambda *found: (render(*found), found[-1])),
     )
     headers = {} if following is None else {"Prokf-Next": str(following)}
     return Response(body, headers=headers, media_type=media_type)
-
-
-def _time(text: str | None, name: str, default: float) -> float:
-    if text is None:
-        return default
-    try:
-        time = float(text)
-    except ValueError:
-        # An unescaped + in a query arrives as a space.
-        return seconds(re.sub(r"(:\d\d(\.\d+)?) (\d\d(:?\d\d)?)$", r"\1+\3", text[:64]), name)
-    if not math.isfinite(time):
-        raise Invalid(f"{name}: got {show(text)}, expected a number of seconds or ISO 8601")
-    return time
 
 
 @router.get("/sessions/{id}/export", **documented(None, "Export"))

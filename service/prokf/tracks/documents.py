@@ -7,7 +7,6 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-import gpxpy.gpx
 import orjson
 
 from prokf.errors import Invalid
@@ -80,6 +79,8 @@ def _moment(t: float | None) -> datetime | None:
 
 
 def _gpx(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
+    import gpxpy.gpx
+
     document, track = gpxpy.gpx.GPX(), gpxpy.gpx.GPXTrack()
     document.creator, document.tracks = "prokf", [track]
     for row in _places(model, estimates):
