@@ -19,6 +19,8 @@ LEG = 5.0
 """In standard deviations of the position: a straight leg this long is no jitter."""
 SURE_SPEED = 4.0
 """In standard deviations of the velocity."""
+WAIT = 2.0
+"""A leg that took so many times longer than its speed implies began with a wait."""
 TURN = 5.0
 """In standard deviations of the height: how far it must come back for a turn to count."""
 
@@ -53,7 +55,10 @@ def _ground(vector: Array, axes: int) -> Array:
 
 @dataclass(frozen=True)
 class Totals:
-    """Its state is the time of the last reading, a `Path` and a `Climb`."""
+    """Its state is the time of the last reading, a `Path` and a `Climb`.
+
+    Its numbers say of each sensor whether it reads the position, with a noise that is stated.
+    """
 
     axes: int
     has_velocity: bool
@@ -66,7 +71,7 @@ class Totals:
         climb = Climb(*state[12:])
         begins = jnp.isnan(since) | seen.has(RESTARTED)
         path = self._travel(path, seen, jnp.maximum(seen.t - since, 0), begins)
-        climb = self._climb(climb, seen, begins)
+        climb = self._climb(climb, seen, begins, numbers[seen.sensor - 1] > 0)
         stepped = jnp.hstack([seen.t, *path, *climb])
         # A prediction may yet prove wrong, and a total never shrinks.
         state = jnp.where(seen.is_informed, stepped, state)
@@ -90,8 +95,7 @@ class Totals:
         leg, leg_time = path.leg + chord + path.slack - slack, path.leg_time + dt
         length, speed = _length(leg), jnp.maximum(_length(velocity), _length(path.velocity))
         counts = (is_sure | (length > band)) & ~begins
-        # A leg may begin with a long wait.
-        moved = jnp.where(length < speed * leg_time, length / speed, leg_time)
+        moved = jnp.where(WAIT * length < speed * leg_time, length / speed, leg_time)
         kept = jnp.where(seen.has(FALSE_START), 0, 1)
         return Path(
             distance=kept * path.distance + jnp.where(counts, length, 0),
@@ -103,9 +107,12 @@ class Totals:
             leg_time=jnp.where(counts | begins, 0, leg_time),
         )
 
-    def _climb(self, climb: Climb, seen: Seen, begins: Array) -> Climb:
+    def _climb(self, climb: Climb, seen: Seen, begins: Array, reads_height: Array) -> Climb:
         axis = min(self.axes, 3) - 1
-        height, std = seen.estimate.mean[axis], jnp.sqrt(seen.estimate.cov[axis, axis])
+        height, variance = seen.estimate.mean[axis], seen.estimate.cov[axis, axis]
+        # Much of a sensor's error is drift, which no filter averages away.
+        read = seen.variance[min(axis, len(seen.variance) - 1)]
+        std = jnp.sqrt(jnp.where(reads_height, jnp.maximum(variance, read), variance))
         change = height - climb.extreme
         counts = ((change * climb.direction > 0) | (jnp.abs(change) > TURN * std)) & ~begins
         return Climb(
@@ -120,11 +127,14 @@ class TotalsWatch:
     """All totals are kept, and those that were asked for are reported."""
 
     rewinds = True
-    numbers = np.zeros(0)
     fresh = np.append(np.nan, np.zeros(15))
 
-    def __init__(self, watcher: Totals, names: list[str]) -> None:
-        self.watcher = watcher
+    def __init__(self, model: Model, names: list[str]) -> None:
+        self.watcher = Totals(model.layout.axes, model.layout.blocks > 1)
+        sensors = [model.spec["sensors"][name] for name in model.sensor_names]
+        self.numbers = np.array(
+            [s["type"] == "position" and ("std" in s or "R" in s) for s in sensors]
+        )
         self._asked = [(name, NAMES.index(name)) for name in names]
 
     def carried(self, old: "TotalsWatch", state: np.ndarray) -> np.ndarray:
@@ -136,6 +146,4 @@ class TotalsWatch:
 
 def watch_of(model: Model) -> TotalsWatch | None:
     """The watch for a spec's `totals`."""
-    if not (names := model.spec.get("totals")):
-        return None
-    return TotalsWatch(Totals(model.layout.axes, model.layout.blocks > 1), names)
+    return TotalsWatch(model, names) if (names := model.spec.get("totals")) else None

@@ -34,7 +34,10 @@ GEOMETRY = 6
 - a polygon: its box's centre and half sides, and the indices of its first and last vertices.
 """
 FOUND, CROSSED = 1, 2
-"""A zone's side is 0 until it is known, then how it became so: positive for inside."""
+"""A zone's side, positive for inside, says how it became known. Until then it is a leaning."""
+LEANING = 30.0
+"""Near an edge no reading is sure. The side is found once the chances of being on it, less those
+of being on the other, add up to this."""
 
 
 class View(NamedTuple):
@@ -110,18 +113,20 @@ class Zones:
         table = numbers[: self.room * (3 + GEOMETRY)].reshape(self.room, -1)
         chance = self._chances(table, numbers[table.size :].reshape(-1, 2), seen)
         dwell, sure, (side, since) = table[:, 1], table[:, 2], state.reshape(2, -1)
-        side = jnp.where(seen.has(FALSE_START) & (jnp.abs(side) == FOUND), 0, side)
+        side = jnp.where(seen.has(FALSE_START) & (jnp.abs(side) <= FOUND), 0, side)
+        is_known = jnp.abs(side) >= FOUND
         sure_side = 1.0 * (chance >= sure) - (chance <= 1 - sure)
-        is_across = sure_side * side < 0
+        is_across = is_known & (sure_side * side < 0)
         # The time may also go back, once a wild timestamp has been set aside.
         began = jnp.where(is_across, jnp.minimum(since, seen.t), jnp.inf)
         # An event is never withdrawn, so a prediction alone does not raise one.
         crosses = is_across & (seen.t - began >= dwell) & seen.is_informed
-        side = jnp.where((side == 0) & seen.is_informed, FOUND * sure_side, side)
+        leaning = jnp.clip(side + (2 * chance - 1) / LEANING + 2 * sure_side, -FOUND, FOUND)
+        side = jnp.where(~is_known & seen.is_informed, leaning, side)
         side = jnp.where(crosses, CROSSED * sure_side, side)
         since = jnp.where(crosses, jnp.inf, jnp.where(seen.is_informed, began, since))
         steps = jnp.where(seen.has(UNSTARTED), STEPS + 1, jnp.round(chance * STEPS))
-        report = [3 * steps + jnp.sign(side) + 1, jnp.where(crosses, began, jnp.inf)]
+        report = [3 * steps + jnp.sign(jnp.trunc(side)) + 1, jnp.where(crosses, began, jnp.inf)]
         flags = jnp.where(crosses.any(), EVENTS, 0)
         return Answer(jnp.concatenate([side, since]), jnp.concatenate(report), flags)
 

@@ -13,17 +13,19 @@ from pydantic import TypeAdapter
 from prokf.errors import Invalid, Refusal
 from prokf.filters import auto
 from prokf.filters.methods import METHODS, Method
+from prokf.kernels import habits
 from prokf.kernels.opening import Opener
 from prokf.kernels.rows import LARGEST_STORED
 from prokf.kernels.shape import AllNumbers, Shape
 from prokf.limits import Limits
 from prokf.models import calibration, frames, screening, sensors
 from prokf.models.base import Numbers
+from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.sites import PATTERN_LENGTH
 from prokf.models.start import wide_variances
 from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, entry_dtype
-from prokf.spec import answers
+from prokf.spec import answers, inputs
 from prokf.spec.base import (
     check_magnitude,
     check_place,
@@ -85,7 +87,9 @@ class Model:
         method, parameters = spec.resolve_method()
         with _inside("motion"):
             motion = spec.motion.build(geodetic)
-        layout = motion.model.layout
+            layout = motion.model.layout
+            bounds = inputs.bounds(spec.motion.min, spec.motion.max, layout, geodetic)
+            motion = motion._replace(numbers={**motion.numbers, **bounds})
         if geodetic and not (motion.model.is_kinematic and layout.axes in (2, 3)):
             raise Invalid(
                 f"frame: wgs84 got {spec.motion.type} with {layout.axes} axes, "
@@ -138,6 +142,7 @@ class Model:
                 roves=roves,
                 calibration=len(errors["mean"]),
                 unscented=spec.linearization == "unscented",
+                habit_size=habits.state_size(self.sensors),
                 number_tree=tree,
                 number_shapes=tuple(np.shape(leaf) for leaf in leaves),
             )
@@ -162,7 +167,9 @@ class Model:
         self.limits, terms = [], {}
         for number, name in enumerate(self.sensor_names, 1):
             with _inside(f"sensors.{name}"):
-                self.sensors.append(sensor := spec.sensors[name].build(motion, geodetic))
+                sensor = spec.sensors[name].build(motion, geodetic)
+                more = spec.sensors[name].habits(sensor.model, motion.model.layout, geodetic)
+                self.sensors.append(sensor._replace(numbers={**sensor.numbers, **more}))
                 self.limits.append(spec.sensors[name].limits(sensor.model.size))
                 terms[name] = spec.sensors[name].errors(sensor, geodetic)
             reads_place = geodetic and frames.reads_place(sensor.model)
@@ -260,6 +267,7 @@ class Model:
         """Under wgs84, `mean` is in the chart at `near`."""
         if self.layout.periodic:
             mean = frames.in_range(self.layout, self._opener.motion.numbers, mean, np)
+        mean = bounded(self._opener.motion.numbers, mean, np)
         if not self.shape.geodetic:
             return self.shape.fresh_state(mean, cov, np.zeros(0))
         place = Chart(near, np).place_at(mean[:2]) if mean[:2].any() else near

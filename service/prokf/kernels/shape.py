@@ -39,6 +39,7 @@ class StoredState(NamedTuple):
     support: Any = ()  # for a track that reacquires
     floor: Any = None  # for a method that has one: what of the estimate's covariance is its floor
     last_motion: Any = ()  # for a method that learns its motion: the values of `learned_numbers`
+    habits: Any = ()  # what is remembered of sensors
 
 
 def _split(flat: Array, sizes: list[int]) -> list[Array]:
@@ -73,6 +74,8 @@ class Shape:
     calibration: int
     """How many states follow the motion's own."""
     unscented: bool
+    habit_size: int
+    """How many numbers of a state are remembered of sensors with habits. They precede `Support`."""
     number_tree: Any
     number_shapes: tuple[tuple[int, ...], ...]
 
@@ -168,7 +171,7 @@ class Shape:
 
     @cached_property
     def state_size(self) -> int:
-        return sum(self._state_sizes) + SUPPORT_SIZE * self.reacquires
+        return sum(self._state_sizes) + self.habit_size + SUPPORT_SIZE * self.reacquires
 
     @cached_property
     def reported_size(self) -> int:
@@ -214,9 +217,9 @@ class Shape:
         estimate, geo = self.unpack_reported(flat)
         scale, _, _, *rest = _split(flat, self._state_sizes)[3:]
         index = triangle_index(self.layout.size)
-        support = flat[sum(self._state_sizes) :]
+        habits, support = jnp.split(flat[sum(self._state_sizes) :], [self.habit_size])
         if not self.adapts:
-            return StoredState(estimate, geo, estimate, support)
+            return StoredState(estimate, geo, estimate, support, habits=habits)
 
         parts = iter(rest)
         leaves: list[Any] = []
@@ -231,7 +234,7 @@ class Shape:
         fresh = method.init(Gaussian(estimate.mean * self.outside_chart, estimate.cov))
         stored = jax.tree.unflatten(self._private[1], leaves)
         private = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(scale[0]), a, b), fresh, stored)
-        return StoredState(estimate, geo, private, support)
+        return StoredState(estimate, geo, private, support, habits=habits)
 
     def pack_state(self, state: StoredState, scale: Array) -> Array:
         parts = [self.pack_reported(state)]
@@ -240,6 +243,7 @@ class Shape:
             parts += [number[None] for number in state.last_motion]
             for leaf in jax.tree.leaves(state.private, _is_gaussian):
                 parts += _pack_gaussian(leaf) if _is_gaussian(leaf) else [leaf.ravel()]
+        parts += [state.habits] if self.habit_size else []
         return jnp.concatenate([*parts, *(number[None] for number in state.support)])
 
     def fresh_state(self, mean: np.ndarray, cov: np.ndarray, geo: np.ndarray) -> np.ndarray:

@@ -12,11 +12,12 @@ from prokf.filters import Gaussian, Motion, smooth_step
 from prokf.filters.linalg import diagonal, total
 from prokf.filters.sigma_points import fitted_motion
 from prokf.filters.smoother import smooth_between
-from prokf.kernels import sensing, step
+from prokf.kernels import habits, sensing, step
 from prokf.kernels.loop import Kernel, RowLoop
 from prokf.kernels.rows import fields_of
 from prokf.kernels.shape import Shape, StoredState
 from prokf.models import frames
+from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart
 
 FLOOR_MEMORY = 0.95
@@ -89,7 +90,9 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
 
     can_bridge = shape.motion.is_kinematic
     smoothed = jax.lax.cond(row["partway"] > 0, partway, at_start) if can_bridge else at_start()
-    smoothed = smoothed._replace(mean=frames.in_range(layout, numbers, smoothed.mean))
+    smoothed = smoothed._replace(
+        mean=bounded(numbers, frames.in_range(layout, numbers, smoothed.mean))
+    )
     if method.stillness:
         # A state that the host made has no scale, and no speed only for want of knowing it.
         is_stepped = ~jnp.isnan(row["step"][shape.reported_size])
@@ -131,6 +134,13 @@ def _floor_in_hindsight(axes: int, own: Array, later: Array, narrowing: Array) -
 
 
 def _widening(shape: Shape, work: step.Work, posterior: Gaussian, prior: Gaussian) -> Array:
+    usual = partial(_widening_of_method, shape, posterior, prior)
+    return habits.widening(shape, work, prior, posterior, usual)
+
+
+def _widening_of_method(
+    shape: Shape, posterior: Gaussian, prior: Gaussian, work: step.Work
+) -> Array:
     widening, nothing = step.method_of(shape, work.numbers).widening, jnp.zeros_like(prior.cov)
     if widening is None:
         return nothing

@@ -17,12 +17,13 @@ from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement, Transition, unscented
 from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import diagonal, total
-from prokf.kernels import gate, sensing
+from prokf.kernels import gate, habits, sensing
 from prokf.kernels.repair import repaired
 from prokf.kernels.rows import LARGEST_STORED, NOT_FINITE, fields_of
 from prokf.kernels.sensing import Sensed, of_sensor
 from prokf.kernels.shape import AllNumbers, Shape, StoredState
 from prokf.models import calibration, frames
+from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.screening import screened
 from prokf.record import Kind
@@ -49,6 +50,8 @@ class Work(NamedTuple):
     trial: gate.Trial | None
     flags: Array
     info: Info
+    habits: Any = None
+    """`habits.Habits`, if a sensor has any."""
 
 
 class Stage(NamedTuple):
@@ -59,11 +62,17 @@ class Stage(NamedTuple):
 
 
 def stages(shape: Shape) -> list[Stage]:
-    return [
-        Stage(partial(_predict, shape), True),
-        Stage(partial(_localize, shape), False),
-        Stage(partial(_update, shape), True),
-    ]
+    update = [Stage(partial(_update, shape), True)]
+    if shape.habit_size:
+        before, after = (
+            partial(_mind, shape, f) for f in (habits.before_update, habits.after_update)
+        )
+        update = [Stage(before, False), *update, Stage(after, False)]
+    return [Stage(partial(_predict, shape), True), Stage(partial(_localize, shape), False), *update]
+
+
+def _mind(shape: Shape, habit: Callable[..., Work], work: Work, geo: Array) -> tuple[Work, Array]:
+    return habit(shape, method_of(shape, work.numbers), work), geo
 
 
 def step(shape: Shape, row: Array) -> Array:
@@ -122,7 +131,7 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
     )
     if shape.reacquires:
         work = work._replace(trial=_trial(shape, work, stored, row["is_believed"] != 0))
-    return work, stored.geo
+    return habits.begin(shape, work, stored) if shape.habit_size else work, stored.geo
 
 
 def _trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) -> gate.Trial:
@@ -229,7 +238,7 @@ def _stored(shape: Shape, work: Work, geo: Array) -> StoredState:
         is_still = method.stillness(state) > SURELY_STILL
         mean, cov = frames.at_rest(layout, Gaussian(mean, cov), is_still)
     floor = method.floor(state) if method.floor else jnp.zeros_like(cov)
-    estimate = Gaussian(mean, cov + floor)
+    estimate = Gaussian(bounded(work.numbers.motion, mean), cov + floor)
     if shape.geodetic:
         estimate, geo, *_ = describe_place(shape, estimate, place, geo)
     learned = method.last_motion(state) if method.last_motion else {}
@@ -244,6 +253,8 @@ def pack(shape: Shape, work: Work, geo: Array) -> Array:
         is_taken = work.trial.can_place & (work.flags & record.DOUBTED == 0)
         support = gate.supported(work.trial.support, info.nis / components, is_taken)
         stored = stored._replace(support=support)
+    if shape.habit_size:
+        stored = stored._replace(habits=jnp.stack(work.habits.sensors).ravel())
     scale = method.noise_scale(stored.private) if method.noise_scale else jnp.ones(())
     packed, scores = shape.pack_state(stored, scale), jnp.stack([info.nis, info.log_likelihood])
 

@@ -2,11 +2,13 @@
 
 import ast
 import difflib
+import keyword
 import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import jax.numpy as jnp
@@ -49,7 +51,15 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 _FOREIGN = re.compile(r"[^A-Za-z0-9_+\-*/<>=().,^ ]")
 
 Tree = tuple[Any, ...]
-"""("input", group, index), ("integer", n), or an operator's or function's name and its operands."""
+"""One of ("input", group, index), ("integer", n), ("table", start, points, operand), whose points
+are among the parameters, and an operator's or function's name with its operands."""
+
+
+def _look_up(points: Array, x: Array) -> Array:
+    """By straight lines. The first and last run on, so that a filter can find its way back."""
+    index = jnp.clip((x >= points[:, 0]).sum() - 1, 0, len(points) - 2)
+    (x0, y0), (x1, y1) = points[index], points[index + 1]
+    return y0 + (x - x0) * ((y1 - y0) / (x1 - x0))
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,9 @@ class Formulas:
                 return inputs[operands[0]][operands[1]]
             if kind == "integer":
                 return operands[0]
+            if kind == "table":
+                start, count, operand = operands
+                return _look_up(params[start:][: 2 * count].reshape(-1, 2), evaluate(operand))
             function = OPERATORS[kind] if kind in OPERATORS else FUNCTIONS[kind][0]
             return function(*map(evaluate, operands))
 
@@ -95,9 +108,21 @@ class Parser:
                 self.inputs[name] = ("input", group, index)
         self.values = list(values)
         self.used: set[str] = set()
+        self._tables: dict[str, Tree] = {}
         self._nodes = 0
         self._text = self._place = ""
         self._indent = 0
+
+    def add_table(self, name: str, points: Sequence[list[float]]) -> None:
+        """Lets formulas call `name`."""
+        if name in FUNCTIONS or name in self.inputs or keyword.iskeyword(name):
+            raise Invalid(f"tables: got {name!r}, expected a name that is not in use")
+        ordered = sorted(points)
+        for (x, _), (next_x, _) in pairwise(ordered):
+            if x == next_x:
+                raise Invalid(f"tables.{name}: got two points at {x:g}, expected one")
+        self._tables[name] = ("table", len(self.values), len(points))
+        self.values += [number for point in ordered for number in point]
 
     def parse(self, text: str, place: str) -> Tree:
         if len(text) > MAX_LENGTH:
@@ -150,10 +175,12 @@ class Parser:
                 return apply(type(test).__name__, left, right)
             case ast.UnaryOp(sign, operand) if type(sign).__name__ in OPERATORS:
                 return apply(type(sign).__name__, operand)
+            case ast.Call(ast.Name(name), [argument], []) if name in self._tables:
+                return (*self._tables[name], self._convert(argument, depth + 1))
             case ast.Call(ast.Name(name), arguments, []):
-                if name not in FUNCTIONS:
-                    self._unknown("function", name, list(FUNCTIONS), node)
-                if len(arguments) != (expected := FUNCTIONS[name][1]):
+                if name not in FUNCTIONS and name not in self._tables:
+                    self._unknown("function", name, [*self._tables, *FUNCTIONS], node)
+                if len(arguments) != (expected := FUNCTIONS[name][1] if name in FUNCTIONS else 1):
                     why = f"{name} got {len(arguments)} arguments, expected {expected}"
                     self._refuse(why, node.col_offset)
                 return apply(name, *arguments)

@@ -27,6 +27,7 @@ from prokf.spec.base import (
     matrix,
     vector,
 )
+from prokf.spec.inputs import Bound, Tables
 
 Names = Annotated[list[Name], Field(max_length=LARGEST_STATE)]
 Params = Annotated[dict[Name, float], Field(max_length=LARGEST_STATE)]
@@ -63,6 +64,8 @@ class MotionPart(Strict):
     """Those that state its process noise. With none it tunes itself, and runs only as `auto`."""
 
     jumps: Jumps | None = Field(None, description="Report changes of level as events.")
+    min: Bound | None = None
+    max: Bound | None = None
 
     def build(self, geodetic: bool) -> BuiltMotion:
         raise NotImplementedError
@@ -97,7 +100,9 @@ def _layout(size: int, axes: int | None, controls: int, timed: bool) -> Layout:
     return Layout(size, axes, min(2, size // axes), controls, timed)
 
 
-def make_parser(fields: Mapping[str, tuple[str, Sequence[str]]], params: Params) -> Parser:
+def make_parser(
+    fields: Mapping[str, tuple[str, Sequence[str]]], params: Params, tables: Tables | None
+) -> Parser:
     """`fields` gives each spec field's group of inputs and the names that it defines."""
     taken = {"dt"}
     for field, (_, names) in fields.items():
@@ -105,7 +110,10 @@ def make_parser(fields: Mapping[str, tuple[str, Sequence[str]]], params: Params)
             if name in taken or keyword.iskeyword(name):
                 raise Invalid(f"{field}: got {name!r}, expected a name that is not in use")
             taken.add(name)
-    return Parser(dict(fields.values()), list(params.values()))
+    parser = Parser(dict(fields.values()), list(params.values()))
+    for name, points in (tables or {}).items():
+        parser.add_table(name, points)
+    return parser
 
 
 def plugin_params(defaults: Mapping[str, float], given: Params) -> np.ndarray:
@@ -194,6 +202,7 @@ class ExpressionMotion(MotionPart):
     next: FormulaByState | None = None
     derivative: FormulaByState | None = None
     params: Params = Field(default_factory=dict)
+    tables: Tables | None = None
     controls: Names = Field(default_factory=list)
     noise: Variances = Field(default_factory=dict)
     Q: Covariance = 0.0
@@ -216,7 +225,7 @@ class ExpressionMotion(MotionPart):
             "noise": ("noise", list(self.noise)),
             "dt": ("dt", [] if is_derivative else ["dt"]),
         }
-        parser = make_parser(fields, self.params)
+        parser = make_parser(fields, self.params, self.tables)
         trees = tuple(
             parser.parse(formulas.get(name, "0" if is_derivative else name), f"{field}.{name}")
             for name in self.states

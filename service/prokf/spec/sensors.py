@@ -24,6 +24,7 @@ from prokf.spec.base import (
     sensor_noise,
     vector,
 )
+from prokf.spec.inputs import Habits, Tables
 from prokf.spec.motion import (
     BuiltMotion,
     BuiltSensor,
@@ -45,7 +46,7 @@ class Drift(Strict):
     )
 
 
-class Noisy(Strict):
+class Noisy(Habits):
     std: NumberOrList | None = None
     R: Covariance | None = None
     min: NumberOrList | None = Field(None, description="A component below this is missing.")
@@ -180,6 +181,7 @@ class ExpressionSensor(Noisy):
     type: Literal["expression"]
     outputs: Annotated[list[str], Field(min_length=1, max_length=LARGEST_STATE)]
     params: Params = Field(default_factory=dict)
+    tables: Tables | None = None
     noise: Variances = Field(default_factory=dict)
     angles: Annotated[list[int], Field(max_length=LARGEST_STATE)] = Field(default_factory=list)
 
@@ -192,7 +194,7 @@ class ExpressionSensor(Noisy):
             "params": ("params", list(self.params)),
             "noise": ("noise", list(self.noise)),
         }
-        parser = make_parser(fields, self.params)
+        parser = make_parser(fields, self.params, self.tables)
         trees = [parser.parse(text, f"outputs[{k}]") for k, text in enumerate(self.outputs)]
         if geodetic and parser.used & set(states[:2]):
             raise Invalid(f"outputs: expected neither x nor y {NO_FIXED_ORIGIN}")
@@ -215,6 +217,8 @@ class ExpressionSensor(Noisy):
             return self.finish(model, numbers)
         if self.std is not None or self.R is not None:
             raise Invalid("noise: expected either noise terms or std or R, not both")
+        if self.counter or self.time_std:
+            raise Invalid("noise: expected std or R instead, with counter or time_std")
         if len(parser.used & self.noise.keys()) < size or min(self.noise.values()) <= 0:
             raise Invalid(f"noise: expected the outputs to use {size} or more positive terms")
         return self.with_noise(model, numbers, np.diag(list(self.noise.values())))

@@ -59,7 +59,9 @@ def _vague(model: Model, near: np.ndarray) -> np.ndarray:
 
 def is_blank(model: Model, has_no_sensor: Any, flags: np.ndarray) -> np.ndarray:
     """Which steps read nothing, and so are smoothed from the readings on either side."""
-    return (has_no_sensor | (flags & record.MISSING > 0)) & model.shape.motion.is_kinematic
+    holds = any("on_change" in sensor.numbers for sensor in model.sensors)
+    can_bridge = model.shape.motion.is_kinematic and not holds
+    return (has_no_sensor | (flags & record.MISSING > 0)) & can_bridge
 
 
 def pieces(steps: range, is_blank: np.ndarray, size: int) -> Iterator[range]:
