@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.cli.test_commands import GIVEN, rows_of
-from tests.tables.support import SAMPLES
+from tests.tables.support import SAMPLES, read, sizes
 
 ESTIMATES = ["lat", "lon", "speed", "course", "east_std", "north_std", "surprising"]
 
@@ -44,6 +44,31 @@ def test_gpx_keeps_segments_elevation_and_extensions(prokf, tmp_path):
     point = track.segments[0].points[0]
     assert (point.elevation, point.extensions[0][0].text, len(point.extensions)) == (410, "120", 6)
     assert point.extensions[0][0].tag.endswith("TrackPointExtension/v1}hr")
+
+
+def test_gpx_keeps_routes_and_the_extensions_of_segments(prokf, tmp_path):
+    colour = '<extensions><c xmlns="urn:x">red</c></extensions></trkseg>'
+    route = '<rte><name>Plan</name><rtept lat="1" lon="2"/><rtept lat="1.0001" lon="2"/></rte>'
+    source = (SAMPLES / "ride.gpx").read_text().replace("</trkseg>", colour, 1)
+    (tmp_path / "in.gpx").write_text(source.replace("<trk>", route + "<trk>"))
+    prokf("filter", "in.gpx", *GIVEN, "-o", "out.gpx")
+    document = gpxpy.parse((tmp_path / "out.gpx").read_text())
+    assert [(route.name, len(route.points)) for route in document.routes] == [("Plan", 2)]
+    (track,) = document.tracks
+    assert [[e.text for e in part.extensions] for part in track.segments] == [["red"], []]
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "parquet", "geojson", "gpx"])
+@pytest.mark.parametrize("name", ["ride.gpx", "row-id.csv"])
+def test_every_output_reads_back(prokf, tmp_path, name, ending):
+    rows = rows_of(prokf("filter", SAMPLES / name, *GIVEN))
+    prokf("filter", SAMPLES / name, *GIVEN, "-o", f"out.{ending}")
+    source, back = read(SAMPLES / name), read(tmp_path / f"out.{ending}")
+    assert sizes(back) == sizes(source)
+    for key, own in source.tracks.items():
+        assert back.times[back.tracks[key]].tolist() == source.times[own].tolist()
+        places = [[float(rows[k]["lat"]), float(rows[k]["lon"])] for k in own]
+        assert back.values[back.tracks[key]] == pytest.approx(np.array(places), abs=1e-8)
 
 
 def test_gpx_from_a_table_keeps_its_columns(prokf, tmp_path):
@@ -82,8 +107,15 @@ def test_text_stays_text(prokf, tmp_path, text):
     assert tree.find(".//{*}name").text == tree.find(".//{*}column[@name='remark']").text == text
 
 
-@pytest.mark.parametrize("name", ["out.kml", "out.xlsx", "out.cvs"])
-def test_an_unknown_extension_is_refused(prokf, tmp_path, name):
+@pytest.mark.parametrize("name", ["out.dat", "out.out", "out.tmp", "out.2024"])
+def test_an_ending_that_is_no_formats_gets_csv(prokf, tmp_path, name):
+    prokf("filter", "ships.csv", *GIVEN, "-o", name)
+    assert "so the output is CSV" in prokf.err
+    assert len(rows_of((tmp_path / name).read_text())) == 4
+
+
+@pytest.mark.parametrize("name", ["out.kml", "out.xlsx", "out.csv.gz"])
+def test_a_format_that_is_not_written_is_refused(prokf, tmp_path, name):
     prokf("filter", "ships.csv", "-o", name, status=2)
     assert ".parquet, .gpx" in prokf.err
     assert not (tmp_path / name).exists()

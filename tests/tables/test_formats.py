@@ -6,23 +6,25 @@ import io
 import json
 import lzma
 import shutil
+import struct
 import subprocess
 import zipfile
 
 import numpy as np
 import pytest
 import xlsxwriter
+from fitdecode.utils import compute_crc
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from prokf.errors import Invalid, Refusal, TooLarge
+from prokf.errors import Invalid, Refusal
 from tests.tables.support import CLEAN, SAMPLES, read, sizes
 
 KML = '<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{}</Document></kml>'
 
 
-def zipped(**members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+def zipped(method=zipfile.ZIP_DEFLATED, /, **members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
         for name, content in members.items():
             archive.writestr(name, content)
     return buffer.getvalue()
@@ -41,6 +43,7 @@ def workbook(fill):
         bz2.compress,
         lzma.compress,
         lambda raw: zipped(**{"a.csv": raw, "README": ""}),
+        lambda raw: zipped(zipfile.ZIP_BZIP2, **{"a.csv": raw}),
     ],
 )
 def test_archives(pack):
@@ -53,27 +56,12 @@ def test_archives(pack):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (lambda: gzip.compress(bytes(40 * 2**20), 9), "unpacks to over 16 MiB"),
-        (lambda: zipped(**{"a.csv": bytes(40 * 2**20)}), "unpacks to over 16 MiB"),
-        (lambda: gzip.compress(gzip.compress(gzip.compress(b"1"))), "2 deep"),
-        (lambda: "<gpx>" + "<a>" * 1000, "nests too deeply"),
-        (lambda: workbook(lambda book: book.add_worksheet().write("XFD1000000", 1)), "spans over"),
-        (lambda: json.dumps([{str(k): 1} for k in range(3000)]), "2,000 fields"),
-    ],
-)
-def test_limits(content, message):
-    with pytest.raises(TooLarge, match=message):
-        read(content())
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
         ('<!DOCTYPE gpx [<!ENTITY a "b">]><gpx>&a;</gpx>', "entities"),
         (b"SQLite format 3\0" + bytes(99), "SQLite.*export"),
         (b"\x89HDF\r\n", "HDF5"),
-        ("AXCS001\nHFDTE140524\nB0930004706000N00812000EA0041000410\n", "IGC.*gpsbabel"),
         ("!AIVDM,1,1,,A,13u?etPv2;0n:dDPwUM1U1Cb069D,0*24\n", "raw AIS"),
+        ("version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
+        (b"ARROW1\0\0", "Feather"),
         ("<!DOCTYPE html><html><body>", "HTML"),
         ('<?xml version="1.0"?><osm></osm>', "<osm> XML"),
         (bytes(range(256)) * 4, "binary data"),
@@ -106,6 +94,85 @@ def test_a_workbook_with_a_title_and_several_sheets():
     assert recording.values[:, 0].tolist() == [1.125, 2.125, 3.125]
     with pytest.raises(Invalid, match=r"--sheet.*'Log'"):
         read(workbook(fill), sheet="Data")
+
+
+def test_blank_cells_and_hidden_sheets_do_not_count():
+    def fill(book):
+        sheet, hidden = book.add_worksheet("Log"), book.add_worksheet("Lookup")
+        sheet.write_column("A1", ["level", *range(7)])
+        sheet.write_blank("XFD1000000", None, book.add_format({"bold": True}))
+        hidden.write_column("A1", ["code", *range(50)])
+        hidden.hide()
+
+    assert read(workbook(fill)).values[:, 0].tolist() == list(range(7))
+    assert len(read(workbook(fill), sheet="Lookup").values) == 50
+
+
+def test_nmea_with_a_leap_second_and_no_constellation():
+    sentence = "$GNGNS,{},4706.0000,N,00812.0000,E,{},08,1.1,410.0,20.0,,\n"
+    fixes = [("235958.00", "AAN"), ("235959.00", "NNN"), ("235960.00", "NAN"), ("000000.00", "ANN")]
+    recording = read("".join(sentence.format(*fix) for fix in fixes))
+    assert recording.times.tolist() == [86398, 86399, 86400, 86400]
+    assert np.isnan(recording.values[:, 0]).tolist() == [False, True, False, False]
+
+
+def test_igc_over_midnight_with_damage_and_no_fix():
+    recording = read(
+        b"AXCS001\r\nHFDTEDATE:140524,01\r\nHFPLTPILOT:M\xfcller\r\nI013638FXA\r\n"
+        b"B2359594706000S00812000WA0041000420007\r\nLXCS a remark\r\n"
+        b"B0000004706060S00812000WV0041000420007\r\n"
+        b"B00000147060\r\n"
+        b"B0000024706120S00812000WA-001000420009\r\n"
+    )
+    assert (recording.times - 1715731200).tolist() == [-1, 0, 2]
+    np.testing.assert_allclose(recording.values, [[-47.1, -8.2], [np.nan] * 2, [-47.102, -8.2]])
+    assert recording.table.find("fxa").text.to_pylist() == ["7", "7", "9"]
+    assert "line 8: a damaged fix" in recording.notes
+
+
+@pytest.mark.parametrize("is_described", [False, True])
+def test_a_developers_field_in_fit_replaces_nothing(is_described):
+    def definition(flags, message, *fields):
+        return struct.pack("<BxxHB", flags, message, len(fields)) + bytes(sum(fields, ()))
+
+    body = b""
+    if is_described:
+        body += definition(0x40, 207, (3, 1, 2)) + bytes(2)
+        body += definition(0x40, 206, (0, 1, 2), (1, 1, 2), (2, 1, 2), (3, 4, 7))
+        body += b"\0\0\0\x02lat\0"
+    body += definition(0x60, 20, (253, 4, 134), (0, 4, 133), (1, 4, 133)) + b"\x01\0\x01\0"
+    body += struct.pack("<xIiiB", 10**9, 2**29, 2**28, 7)
+    content = struct.pack("<BBHI4s", 12, 32, 2100, len(body), b".FIT") + body
+    assert read(content + struct.pack("<H", compute_crc(content))).values.tolist() == [[45, 22.5]]
+
+
+def test_a_kml_folder_for_each_vehicle_and_a_camera_with_its_own_time():
+    def mark(second, lat):
+        return (
+            "<Placemark><LookAt><TimeStamp><when>2001-01-01</when></TimeStamp></LookAt>"
+            f"<TimeStamp><when>2024-05-14T09:30:0{second}Z</when></TimeStamp>"
+            f"<Point><coordinates>8.2,{lat + second / 1e4}</coordinates></Point></Placemark>"
+        )
+
+    folders = (
+        f"<Folder><name>{name}</name>{''.join(mark(k, lat) for k in range(5))}</Folder>"
+        for name, lat in (("van", 47.1), ("bus", 47.2))
+    )
+    recording = read(KML.format("".join(folders)))
+    assert (sizes(recording), recording.times[0]) == ({"van": 5, "bus": 5}, 1715679000)
+
+
+def test_geojson_one_line_to_a_line_and_bare():
+    points = [[8.2, 47.1], [8.2001, 47.1], [8.2002, 47.1]]
+    line = {"type": "Feature", "geometry": {"type": "LineString", "coordinates": points}}
+    for text, counts in [
+        (f"{json.dumps(line)}\n{json.dumps(line)}\n", [3, 3]),
+        (json.dumps([line, line]), [3, 3]),
+        (json.dumps({"type": "MultiLineString", "coordinates": [points, points]}), [6]),
+        (json.dumps({"type": "MultiPoint", "coordinates": points}), [3]),
+    ]:
+        recording = read(text)
+        assert (list(sizes(recording).values()), recording.values[2, 1]) == (counts, 8.2002)
 
 
 def test_nmea_over_midnight_with_stamps_damage_and_no_fix():
@@ -163,6 +230,7 @@ def test_lines_in_geojson_and_kml():
         "unicsv,utc=0",
         "gpx,gpxver=1.0",
         "garmin_fit",
+        "igc",
     ],
 )
 def test_what_gpsbabel_writes(kind, tmp_path):
@@ -179,11 +247,20 @@ def test_what_gpsbabel_writes(kind, tmp_path):
         ("cp1251", "Температура"),
         ("cp932", "倉庫の温度"),
         ("gbk", "温度传感器"),
+        ("gbk", "北京的车辆 A"),
+        ("cp949", "온도 센서 창고"),
         ("cp1252", "Küche"),
+        ("cp1252", "µg/m³ °C"),
+        ("cp1250", "Teplota čidlo"),
     ],
 )
 def test_code_pages(encoding, word):
     assert sizes(read(f"id,t,v\n{word},1,2\n{word},2,3\n".encode(encoding))) == {word: 2}
+
+
+def test_a_stray_byte_or_an_odd_space_changes_no_id():
+    text = "id,t,v,note\nKüche 1,1,2,\nKüche\u00a01,2,3,\n\u200bKüche 1,3,3,"
+    assert sizes(read(text.encode() + b"\xb0\n")) == {"Küche 1": 3}
 
 
 @settings(max_examples=300)

@@ -41,6 +41,8 @@ def names(columns):
         (RIDE | {"sensor": np.where(ROWS % 5, "gps", "network")}, []),
         (RIDE | {"cell_id": ROWS // 7 % 3}, []),
         (RIDE | {"stop_id": ROWS // 10}, []),
+        (PAIR | {"provider": np.where(ROWS % 2, "gps", "network")}, []),
+        (RIDE | {"lat": LAT + 0.01 * (ROWS % 5 == 0), "user": 7, "k": ROWS % 5 == 0}, ["user"]),
         (RIDE | {"time": TIME + 900 * (ROWS // 20), "run_id": ROWS // 20}, ["run_id"]),
         ({"lat": LAT, "lon": LON, "shape_id": ROWS // 20}, ["shape_id"]),
         ({"t": ROWS // 2, "station": 101 + ROWS % 2, "v": LEVEL}, ["station"]),
@@ -66,6 +68,26 @@ def test_an_id_is_found_in_a_long_file_sorted_by_it():
     columns = {"t": rows % 15_000, "who": rows // 15_000, "lon": 8.2}
     columns["lat"] = 47 + rows // 15_000 + 1e-5 * (rows % 15_000)
     assert sizes(read(sheet(columns))) == {"0": 15_000, "1": 15_000}
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_large_fleet_with_few_rows_each(order):
+    step, vehicle = (axis.ravel(order) for axis in np.mgrid[:5, :10_000])
+    columns = {"id": vehicle, "time": TIME[step], "lon": 8.2 + 1.3e-3 * (vehicle % 100)}
+    columns["lat"] = np.round(47 + 9e-4 * (vehicle // 100) + 1e-4 * step, 6)
+    assert list(sizes(read(sheet(columns))).values()) == [5] * 10_000
+
+
+@pytest.mark.parametrize("times", [TIME, ROWS, TIME.astype("datetime64[s]")])
+def test_a_track_may_be_called_total(times):
+    text = sheet({"id": np.where(ROWS % 2, "total", "mean"), "time": times, "v": LEVEL})
+    assert sizes(read(text + "Total;;9\n")) == {"mean": 30, "total": 30}
+
+
+def test_half_a_fix_is_kept():
+    halves = {"lat": np.where(ROWS % 2, "", LAT.astype(str)), "id": "a"}
+    recording = read(sheet(RIDE | halves | {"lon": np.where(ROWS % 2, LON.astype(str), "")}))
+    np.testing.assert_array_equal(recording.values[:2], [[LAT[0], np.nan], [np.nan, LON[1]]])
 
 
 def sexagesimal(angles, letter):
@@ -153,6 +175,9 @@ def test_values_are_what_was_measured(columns, values):
 def test_a_loggers_code_for_no_reading_is_missing_unless_it_could_be_one():
     odd = read(sheet({"t": ROWS, "v": np.where(ROWS == 3, -9999, LEVEL)}))
     assert np.flatnonzero(np.isnan(odd.values)).tolist() == [3]
+    for humidity in (np.where(ROWS % 9, 60, 99), np.where(ROWS == 3, 99, LEVEL)):
+        assert 99 in read(sheet({"t": ROWS, "v": humidity})).values
+    assert read(sheet({"t": ROWS, "v": LEVEL, "tide": "99.00"})).value_names == ["v"]
     assert 999 in read(sheet({"t": ROWS, "hPa": 970 + ROWS})).values
 
 
@@ -161,9 +186,26 @@ def test_a_cell_in_another_unit_is_refused():
         read("t,v\n1,21 °C\n2,22 °C\n3,70 °F\n")
 
 
-@pytest.mark.parametrize("times", [100 * ROWS, 10 * ROWS, 45292 + ROWS / 10, 105800 + ROWS])
+@pytest.mark.parametrize(
+    "times",
+    [
+        100 * ROWS,
+        10 * ROWS,
+        45292 + ROWS / 10,
+        105800 + ROWS,
+        9300000 + 1000 * ROWS,
+        *(ROWS % 10 + gap * (ROWS // 10) for gap in (100, 1000, 10_000)),
+    ],
+)
 def test_plain_seconds_are_not_taken_for_a_clock(times):
     assert read(sheet({"time": times, "v": LEVEL})).times.tolist() == times.tolist()
+
+
+@pytest.mark.parametrize("parts", [1, 100, 1000])
+def test_a_clock_as_one_number(parts):
+    seconds = 34200 + 7 * ROWS
+    clock = parts * (seconds // 3600 * 10000 + seconds // 60 % 60 * 100 + seconds % 60)
+    assert read(sheet({"time": clock, "v": LEVEL})).times.tolist() == seconds.tolist()
 
 
 @pytest.mark.parametrize(
@@ -182,3 +224,10 @@ def test_an_implausible_result_names_the_flag(columns, said):
 
 def test_unnamed_degrees_get_a_warning():
     assert "look like degrees" in read(sheet(RIDE).partition("\n")[2]).notes
+
+
+def test_a_place_among_many_unnamed_columns_stops():
+    rest = {f"v{k}": LEVEL for k in range(8)}
+    with pytest.raises(Invalid, match="--lat 'column 2' --lon 'column 3'"):
+        read(sheet(RIDE | rest).partition("\n")[2])
+    assert read(sheet(rest | {"w": LEVEL[::-1]}).partition("\n")[2]).values.shape[1] == 9

@@ -1,5 +1,7 @@
 """Invented data in real layouts, read with no options; and public files in other formats."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -16,7 +18,12 @@ RIDE = [47.1, 8.2]
         *((f"track.{end}", {}) for end in ("kml", "tcx", "parquet", "fit", "geojson", "xlsx")),
         *((name, {}) for name in ("track.csv.gz", "ride.gpx", "geolife.plt", "logger-tag.csv")),
         *((f"{name}.csv", {}) for name in ("lateral-acceleration", "app-version", "other-columns")),
-        ("zone-in-header.csv", {}),
+        *(
+            (name, {})
+            for name in ("geiger.log", "flysight2.csv", "gnsslogger.txt", "owntracks.rec")
+        ),
+        *((name, {}) for name in ("timeline.json", "metric-lists.json", "zone-in-header.csv")),
+        ("hhmmsscc.csv", {"date_order": "dmy"}),
         ("xy-degrees.csv", {"lat": "Y", "lon": "X"}),
         ("yymmdd-hhmmss.csv", {"date_order": "ymd"}),
     ],
@@ -43,7 +50,17 @@ def test_the_ride(name, options):
         ("campbell-toa5.dat", {}, "battv_min airtc_avg", {"": [12.8, 21.5]}),
         ("units-in-cells.csv", {}, "temperature", {"": [21.5]}),
         ("cp1251.csv", {}, "value", {"Датчик 1": [21.5], "Датчик 2": [27]}),
-        ("gbk.csv", {"encoding": "gbk"}, "value", {"仓库": [21.5], "车间": [27]}),
+        ("gbk.csv", {}, "value", {"仓库": [21.5], "车间": [27]}),
+        ("accuracy-as-id.csv", {}, "lat lon", {"7": RIDE}),
+        ("readsb.json", {}, "lat lon", {"000001": RIDE}),
+        ("nested-series.json", {}, "value", {"": [21.5]}),
+        ("r-row-names.txt", {}, "temperature occupied", {"": [21.5, 1]}),
+        (
+            "buoy-wide.txt",
+            {},
+            "wdir wspd gst wvht dpd apd mwd pres atmp wtmp",
+            {"": [209, 6, 8.7, 1.39, 9.22, 6.12, 266, 1013.2, 14.1, 12.1]},
+        ),
         (
             "home-assistant.csv",
             {},
@@ -74,6 +91,10 @@ def test_missing_readings(name, lines):
         ("hhmmss.csv", {}, 39510, 10, 20),
         ("receiver.nmea", {}, START, 1, 12),
         ("nul-padding.csv", {}, 0, 10, 12),
+        ("nested-series.json", {}, START, 900, 20),
+        ("r-row-names.txt", {}, START, 60, 20),
+        ("readsb.json", {}, START, 10, 20),
+        ("ctd.cnv", {}, 0, 1, 20),
         ("year-first.csv", {"date_order": "ymd"}, START, 3 * 3600, 20),
         ("day-numbers.csv", {"time_unit": "d"}, 1704110400, 6 * 3600, 20),
     ],
@@ -87,15 +108,35 @@ def test_times(name, options, first, step, count):
 @pytest.mark.parametrize(
     ("name", "flags"),
     [
-        ("xy-degrees.csv", "--lat 'Y' --lon 'X'.*--values"),
         ("year-first.csv", "--date-order ymd"),
         ("day-numbers.csv", "--time-unit d"),
-        ("gbk.csv", "'仓库' with --encoding gb18030"),
+        ("drone.srt", "SRT.*not read"),
     ],
 )
 def test_what_is_ambiguous_stops_and_names_its_flag(name, flags):
     with pytest.raises(Invalid, match=flags):
         read(SAMPLES / name)
+
+
+def test_x_and_y_that_look_like_degrees_are_a_plane_with_a_warning():
+    recording = read(SAMPLES / "xy-degrees.csv")
+    assert recording.kind == "plane"
+    assert re.search("warning: .*--lat 'Y' --lon 'X'", recording.notes)
+
+
+def test_any_number_of_columns():
+    recording = read(SAMPLES / "imu-nine.csv")
+    assert (recording.values.shape, recording.times[:2].tolist()) == ((20, 9), [0, 0.01])
+    assert read(SAMPLES / "ctd.cnv").value_names == ["prdm", "t090c"]
+
+
+def test_a_code_may_outnumber_the_readings():
+    heights = read(SAMPLES / "buoy-99.txt").values[:, 0]
+    assert np.flatnonzero(np.isfinite(heights)).tolist() == list(range(1, 38, 6))
+
+
+def test_an_accuracy_is_no_id():
+    assert set(read(SAMPLES / "accuracy-as-id.csv").stds.flat) == {25, 40, 900}
 
 
 def test_an_ambiguous_date_stops_only_what_needs_it():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from prokf.cli.options import within
 from prokf.tables.options import CHOICES, Options
+from prokf.waiting import waiting
 
 if TYPE_CHECKING:
     from prokf.tables.recording import Recording
@@ -25,7 +26,7 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     layout.add_argument("--delimiter", help="one character, tab or space")
     layout.add_argument("--decimal", choices=CHOICES["decimal"], metavar="MARK", help=". or ,")
     layout.add_argument("--header", type=int, metavar="LINE", help="its line, or 0 for none")
-    layout.add_argument("--sheet", metavar="NAME", help="of a spreadsheet; default: the longest")
+    layout.add_argument("--sheet", metavar="NAME", help="of a spreadsheet, or a log's kind of row")
     layout.add_argument("--time", metavar="COLUMN", help="a name, a number, DATE,CLOCK or none")
     layout.add_argument("--time-unit", choices=CHOICES["time_unit"])
     layout.add_argument("--date-order", choices=CHOICES["date_order"])
@@ -64,11 +65,14 @@ def read_input(
     if arguments.file != "-":
         return load(formats.read_file(Path(arguments.file), options, note), options, note)
     is_given = options.spec is not None or None not in (options.noise, options.std)
-    inlet = Inlet(sys.stdin.buffer)
+    with waiting("waiting for standard input"):
+        inlet = Inlet(sys.stdin.buffer)
     if not inlet.has_ended:
         may_stream = may_stream and pipe.has_lines(inlet.start, options)
         if may_stream and is_given:
             note("the input is still open, so each row is taken as it comes")
             return pipe.recordings(inlet.arrivals(), options, note)
         note("waiting for the end of the input" + "; with --spec there is no need" * may_stream)
-    return load(formats.read_bytes(inlet.whole(), "standard input", options, note), options, note)
+    with waiting("waiting for standard input"):
+        raw = inlet.whole()
+    return load(formats.read_bytes(raw, "standard input", options, note), options, note)

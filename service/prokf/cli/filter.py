@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from prokf.cli.file_flags import add_file_arguments, note, options_of, read_input
 from prokf.errors import Invalid
 from prokf.tables.options import Options
+from prokf.waiting import waiting
 
 if TYPE_CHECKING:
     from prokf.tables.recording import Recording
@@ -33,18 +34,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    with waiting("loading libraries"):
+        parts = _filter_whole(arguments)
+    if parts is not None:
+        _follow(parts, options_of(arguments), _paths(arguments)[0])
+
+
+def _filter_whole(arguments: argparse.Namespace) -> "Iterator[Recording] | None":
+    """Or gives the parts of a stream, which has no whole."""
     from prokf.tables import writing
     from prokf.tables.modelling import starting_spec
     from prokf.tables.pipeline import filter_recording
     from prokf.tables.recording import Recording
 
     output, picture = _paths(arguments)
-    options, write = options_of(arguments), writing.writer_for(output)
+    options, write = options_of(arguments), writing.writer_for(output, note)
     may_stream = write is writing.write_csv and not (arguments.smooth or picture)
     recording = read_input(arguments, may_stream)
     if not isinstance(recording, Recording):
-        _follow(recording, options, output)
-        return
+        return recording
     with ExitStack() as stack:
         # Claimed first, so that a path that cannot be written fails before the long part.
         targets = [
@@ -56,11 +64,14 @@ def run(arguments: argparse.Namespace) -> None:
         if targets[1]:
             from prokf.tables.plot import draw
 
-            draw(recording, results, recording.values).savefig(targets[1])
+            with waiting("drawing"):
+                draw(recording, results, recording.values).savefig(targets[1])
             note(f"drew {picture}")
         file = stack.enter_context(targets[0].open("wb")) if targets[0] else sys.stdout.buffer
-        write(file, recording, results, note)
-        file.flush()
+        with waiting("writing the estimates"):
+            write(file, recording, results, note)
+            file.flush()
+    return None
 
 
 def _paths(arguments: argparse.Namespace) -> tuple[Path | None, Path | None]:

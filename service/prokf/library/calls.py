@@ -58,7 +58,7 @@ def filter(
         if frames.is_file(data):
             result = as_arrow(recording, output_of(recording, columns))
         else:
-            result = frames.with_columns(source, data, columns)
+            result = frames.with_columns(source, data, columns, recording)
     _remember(result, outcome, notes)
     return result
 

@@ -1,6 +1,8 @@
 """Data frames and arrays as tables, and back as the kind that they were."""
 
+import json
 import os
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +14,22 @@ import pyarrow as pa
 
 from prokf.errors import Invalid
 from prokf.tables import formats
-from prokf.tables.judging.columns import MOST_VALUES
+from prokf.tables.geometry import Geometry, with_geometry
 from prokf.tables.names import distinct
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
-from prokf.tables.output import INPUT
+from prokf.tables.output import INPUT, moved_points
+from prokf.tables.recording import Recording
 from prokf.tables.table import Column, Table, as_array, from_arrays
+
+MOST_AXES = 8
+CONVERSIONS = {
+    "xarray": "data.to_dataframe()",
+    "movingpandas": "data.to_point_gdf()",
+    "traffic": "data.data",
+    "astropy": "data.to_pandas()",
+}
+"""By the package of an object that holds a frame."""
 
 
 def is_file(data: Any) -> bool:
@@ -28,6 +40,13 @@ def collected(data: Any) -> Any:
     """A file, a NumPy array or a narwhals frame."""
     if is_file(data) or isinstance(data, np.ndarray):
         return data
+    if call := CONVERSIONS.get(type(data).__module__.partition(".")[0]):
+        call = (
+            call.replace("frame()", "frame('value')") if getattr(data, "name", 0) is None else call
+        )
+        raise Invalid(f"data: got a {type(data).__name__}, expected a data frame; pass {call}")
+    if _is_geo(data, "GeoSeries"):
+        data = data.to_frame(data.name or "geometry").set_geometry(data.name or "geometry")
     if isinstance(data, list | tuple) and not any(isinstance(row, dict) for row in data[:1]):
         try:
             return np.array(data, float)
@@ -65,12 +84,14 @@ def table_of(data: Any, options: Options, note: Note) -> tuple[Table, Options]:
         )
         if not len(table.lines):
             raise Invalid("data: it has no rows")
+        if not isinstance(data, np.ndarray):
+            table = with_geometry(table, _geo_metadata(data.to_native()))
     # A std for each row is what the command calls an accuracy. A short list is one for each axis.
-    is_per_row = np.ndim(options.std) == 1 and len(options.std) == len(table.lines) > MOST_VALUES
+    is_per_row = np.ndim(options.std) == 1 and len(options.std) == len(table.lines) > MOST_AXES
     if is_per_row or isinstance(options.std, str):
         options = replace(options, accuracy=options.std, std=None)
     named: dict[str, Any] = {}
-    for role in ("time", "id", "accuracy"):
+    for role in ("time", "id", "lat", "lon", "accuracy"):
         if _is_column(given := getattr(options, role), table):
             cells = as_array(given.to_arrow() if hasattr(given, "to_arrow") else given)
             if len(cells) != (count := len(table.lines)):
@@ -80,6 +101,20 @@ def table_of(data: Any, options: Options, note: Note) -> tuple[Table, Options]:
             named[role] = distinct([role], table.names)[0]
             table.columns.append(Column(named[role], cells, True))
     return table, replace(options, **named)
+
+
+def _is_geo(data: Any, kind: str = "GeoDataFrame") -> bool:
+    return isinstance(data, getattr(sys.modules.get("geopandas"), kind, ()))
+
+
+def _geo_metadata(frame: Any) -> str | bytes | None:
+    """As GeoParquet would have it."""
+    if isinstance(frame, pa.Table):
+        return (frame.schema.metadata or {}).get(b"geo")
+    if not _is_geo(frame) or (name := frame.active_geometry_name) not in frame.columns:
+        return None
+    about = {"crs": frame.crs and frame.crs.to_wkt()}
+    return json.dumps({"primary_column": str(name), "columns": {str(name): about}})
 
 
 def _is_column(given: Any, table: Table) -> bool:
@@ -106,6 +141,9 @@ def _frame_columns(frame: nw.DataFrame[Any]) -> Iterator[tuple[str, Any]]:
         if str(getattr(native := series.to_native(), "dtype", "")).startswith("period"):
             yield str(name), native.dt.to_timestamp()
             continue
+        if _is_geo(native, "GeoSeries"):
+            yield str(name), native.to_wkb(flavor="iso")
+            continue
         try:
             yield (
                 str(name),
@@ -115,15 +153,21 @@ def _frame_columns(frame: nw.DataFrame[Any]) -> Iterator[tuple[str, Any]]:
             yield str(name), series.to_list()
     # An index counts if it is named or holds times; otherwise it only numbers the rows.
     index = nw.maybe_get_index(frame)
-    for level in range(0 if index is None else index.nlevels):
+    levels, taken = 0 if index is None else index.nlevels, list(map(str, frame.columns))
+    for level in range(levels):
         values = index.get_level_values(level)  # type: ignore[union-attr]
         values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
         if values.name is not None or values.dtype.kind in "mM":
             name = "time" if values.name is None else str(values.name)
-            yield distinct([name], map(str, frame.columns), "_index")[0], values
+        elif level < levels - 1 or (level and values.dtype.kind not in "iuf"):
+            name, values = "track", values.astype(str)  # the keys of pd.concat, or of stack
+        else:
+            continue
+        taken += distinct([name], taken, "_id" if name == "track" else "_index")
+        yield taken[-1], values
 
 
-def with_columns(data: Any, given: Any, columns: list[Column]) -> Any:
+def with_columns(data: Any, given: Any, columns: list[Column], recording: Recording) -> Any:
     """A copy of `data`, of the kind that was `given`, with the columns added."""
     added = [column.name for column in columns]
     if isinstance(data, np.ndarray):
@@ -140,4 +184,24 @@ def with_columns(data: Any, given: Any, columns: list[Column]) -> Any:
     new = nw.from_arrow(pa.table([c.cells for c in columns], added), backend=data.implementation)
     frame = data.rename(renamed).with_columns(*new.iter_columns())
     is_lazy = isinstance(nw.from_native(given, pass_through=True), nw.LazyFrame)
-    return (frame.lazy() if is_lazy else frame).to_native()
+    result = (frame.lazy() if is_lazy else frame).to_native()
+    if (points := moved_points(recording, columns)) is None:
+        return result
+    return _with_points(result, data.to_native(), points, recording.table.geometry)
+
+
+def _with_points(result: Any, source: Any, points: pa.Array, geometry: Geometry) -> Any:
+    """The geometry becomes the estimates, and the raw one is kept beside it."""
+    name, is_moved = geometry.column.name, points is not geometry.column.cells
+    if isinstance(result, pa.Table):
+        raw_name = distinct([name], result.column_names, INPUT)[0] if is_moved else None
+        if is_moved:
+            result = result.append_column(raw_name, geometry.column.cells)
+            result = result.set_column(result.column_names.index(name), name, points)
+        return result.replace_schema_metadata(geometry.metadata(raw_name))
+    geopandas, raw = sys.modules["geopandas"], source.geometry
+    result = geopandas.GeoDataFrame(result, geometry=raw.name)
+    if is_moved:
+        result[distinct([name], result.columns, INPUT)[0]] = raw.array.copy()
+        result[raw.name] = geopandas.GeoSeries.from_wkb(points.to_pylist(), crs=raw.crs).array
+    return result

@@ -9,6 +9,7 @@ from typing import Any
 
 from prokf.errors import Refusal
 from prokf.tables.notes import WARNING
+from prokf.waiting import waiting
 
 _ADVICE = re.compile(r"--([a-z-]+) ('[^']*'|none\b|dmy|mdy|ymd|[ds]\b|cp\d+|gb18030|big5)")
 
@@ -49,7 +50,8 @@ def reporting(has_lines: bool) -> Iterator[list[str]]:
 
     notes: list[str] = []
     try:
-        yield notes
+        with waiting("loading libraries and data"):
+            yield notes
     except Refusal as refusal:
         raise type(refusal)(reworded(refusal.detail), **refusal.extensions) from None
     notes[:] = map(reworded, notes)

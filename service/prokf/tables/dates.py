@@ -61,6 +61,11 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell))
 
 
+def is_moment(cell: str) -> bool:
+    """Whether it is a written time, or a count since 1970 in seconds or finer."""
+    return bool(re.fullmatch(r"1\d{9}(\d{3}){0,3}(\.\d+)?", cell)) or looks_like_time(cell)
+
+
 def is_compact_date(cell: str) -> bool:
     pattern = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
     pattern += r"(([01]\d|2[0-4])([0-5]\d([0-5]\d(\.\d+)?)?)?)?"

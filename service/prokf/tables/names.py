@@ -20,7 +20,10 @@ THINGS = (
     "person ped pedestrian player subject participant driver buoy platform storm callsign"
 )
 JOURNEYS = "track trk trajectory traj trip flight session ride"
-LABELS = "station sensor series field tag name node mote site unit channel metric symbol ticker"
+LABELS = (
+    "station sensor series field tag name node mote site unit channel metric symbol ticker "
+    "folder topic"
+)
 ID_WORDS = "id ids identifier ident no nr num number name local code key uuid serial label"
 COUNTERS = (
     "index idx row no nr n record rec entry event seq sequence count counter sample point fid "

@@ -6,10 +6,11 @@ from typing import Any
 
 from prokf.errors import Invalid
 
+FORMATS = ("csv", "jsonl", "geojson", "nmea", "gpx", "kml", "tcx", "fit", "igc", "parquet", "xlsx")
 CHOICES = {
-    "format": ("csv", "jsonl", "geojson", "nmea", "gpx", "kml", "tcx", "fit", "parquet", "xlsx"),
+    "format": FORMATS,
     "decimal": (".", ","),
-    "time_unit": ("s", "ms", "us", "ns", "min", "h", "d", "hhmmss"),
+    "time_unit": ("s", "ms", "us", "ns", "min", "h", "d", "hhmmss", "hhmmsscc", "hhmmssmmm"),
     "date_order": ("dmy", "mdy", "ymd"),
     "place_unit": ("deg", "rad", "ddmm", "e5", "e6", "e7", "semicircles"),
     "motion": ("random_walk", "constant_velocity", "constant_acceleration", "coordinated_turn"),

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -42,6 +43,7 @@ def output_of(recording: Recording, figures: list[Column]) -> Output:
     roles, labels = recording.roles, []
     time = main_part(roles.time)
     used = [*time, *roles.values, *(roles.id if len(roles.id) == 1 else ())]
+    used += geometry.derived if (geometry := recording.table.geometry) else []
     others = [column for column in recording.table.columns if column not in used]
     # Programs find a column called id in front, even if it only numbers the rows.
     row_ids = [column for column in others if bare_name(column.name) == "id"]
@@ -82,4 +84,24 @@ def as_arrow(recording: Recording, output: Output) -> pa.Table:
         arrays["time"] = pc.if_else(recording.is_dated, as_timestamps(recording.times), None)
     elif recording.is_timed and "hhmmss" in recording.clock.meaning:
         arrays["time"] = output.labels[-1].cells
-    return pa.table(arrays)
+    if (points := moved_points(recording, output.figures)) is None:
+        return pa.table(arrays)
+    geometry = recording.table.geometry
+    name, raw_name = geometry.column.name, None
+    if points is not geometry.column.cells:
+        (raw_name,) = distinct([name], arrays, INPUT)
+        arrays |= {raw_name: geometry.column.cells, name: points}
+    return pa.table(arrays, metadata=geometry.metadata(raw_name))
+
+
+def moved_points(recording: Recording, figures: list[Column]) -> pa.Array | None:
+    """The source's geometry at the estimates, as WKB; or as it was, if they are of other things."""
+    if not (geometry := recording.table.geometry):
+        return None
+    names = [column.name for column in geometry.derived]
+    by_name = {column.name: column.cells for column in figures}
+    wanted = ["lat", "lon"] if geometry.is_place else names
+    if not by_name.keys() >= set(wanted):
+        return geometry.column.cells
+    axes = [by_name[name].to_numpy(zero_copy_only=False) for name in wanted]
+    return geometry.moved(np.column_stack(axes))

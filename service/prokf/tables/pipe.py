@@ -125,7 +125,7 @@ class _Reader:
         texts, self._layout = self._texts(lines), None
         kind = self._options.format or format_of("".join(text for _, text in texts))
         if kind != "csv":
-            return jsons.read_lines(texts)
+            return jsons.read_lines(texts, note)
         layout, rows = delimited.open_rows((text for _, text in texts), self._options, note)
         table = delimited.tabulate(rows, layout, note)
         filled = [is_data(column.sample) for column in table.columns if column.sample]
@@ -141,8 +141,10 @@ class _Reader:
         texts = self._texts(lines)
         if self._layout:
             rows = delimited.split_rows((t for _, t in texts), self._layout.delimiter, lines[0][0])
+            if self._layout.is_mixed and (tagged := self._layout.header.cells):
+                rows = (row for row in rows if row[1][:1] == tagged[:1])
             return delimited.tabulate(rows, self._layout, self._note)
-        table = jsons.read_lines(texts)
+        table = jsons.read_lines(texts, silent)
         blank = pa.array([""] * len(table.lines), pa.string())
         table.columns = [table.find(name) or Column(name, blank) for name in self._names]
         return table

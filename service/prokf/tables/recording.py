@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 from prokf.errors import Invalid
 from prokf.tables.judging import accuracy, columns, identity, places
 from prokf.tables.judging.clock import choose_time
-from prokf.tables.judging.plausibility import check_recording
+from prokf.tables.judging.plausibility import check_tracks
 from prokf.tables.names import bare_name, distinct
 from prokf.tables.notes import WARNING, Note, counted, listed
 from prokf.tables.numbers import parse_numbers, rough_numbers
 from prokf.tables.options import Options
 from prokf.tables.table import Column, Table
 from prokf.tables.times import Times, parse_times
+from prokf.waiting import waiting
 
 
 class Roles(NamedTuple):
@@ -73,6 +74,7 @@ class Recording:
             raise Invalid(self.clock.doubt)
 
 
+@waiting("judging the columns")
 def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -> Recording:
     """`is_part` says that these are a few rows of many, which may all lack a reading."""
     options, rows = _with_roles(options, table), columns.judged_rows(table)
@@ -85,8 +87,11 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     def free() -> list[Column]:
         return [column for column in table.columns if column not in used]
 
+    def measured() -> list[Column]:
+        return [column for column in free() if column.name not in table.inherited]
+
     kind, is_guess = "values", not chosen
-    if place := None if chosen else places.choose_place(table, free(), options):
+    if place := None if chosen else places.choose_place(table, measured(), options):
         chosen, kind = place.columns, "place"
         used += [*chosen, *filter(None, place.hemispheres)]
         note(f"latitude and longitude: {_shown(chosen)} (--lat, --lon)")
@@ -95,27 +100,27 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     used += (time := choose_time(free(), rows) if time is None else time)
     clock = Times(np.full(len(table.lines), np.nan), "", False)
     if time:
-        clock = _read_times(time, table, options, np.isnan(values[:, 0]) if place else None)
+        clock = _read_times(time, table, options, np.isnan(values).all(1) if place else None)
         note(f"time: {_shown(time)}, as {clock.meaning} (--time, --time-unit, --date-order)")
     if clock.doubt:
         note(f"{WARNING}{clock.doubt}. All rows are of one day, so the estimates do not change")
 
     if track is None:
-        likely, is_named = chosen or [], True
+        likely, is_named, sample = chosen or [], True, identity.whole_groups(free(), rows)
         if not chosen:
-            likely, likely_kind = columns.choose_values(free(), rows)
+            likely, likely_kind = columns.choose_values(measured(), rows)
             is_named = likely_kind == "plane" or len(likely) == 1
         if place:
-            readings = {Column("", pa.array([])): values[rows]}
+            readings = {Column("", pa.array([])): values[sample]}
         else:
-            readings = {column: rough_numbers(column.at(rows)) for column in likely}
-        judge = identity.Judge(clock.seconds[rows], readings, bool(place))
+            readings = {column: rough_numbers(column.at(sample)) for column in likely}
+        judge = identity.Judge(clock.seconds[sample], readings, bool(place))
         # Of several columns of numbers, one may be an id. An x, or the only one, is not.
         labels = [column for column in free() if not (is_named and column in readings)]
-        used += (track := identity.choose_id(labels, rows, judge, bool(place)))
+        used += (track := identity.choose_id(labels, sample, judge, bool(place)))
 
     if not chosen:
-        chosen, kind = columns.choose_values(free(), rows)
+        chosen, kind = columns.choose_values(measured(), rows)
         spreads = [accuracy.std_column(column, chosen) for column in chosen]
         chosen = [column for column in chosen if column not in spreads]
         columns.check_count(chosen, table)
@@ -135,11 +140,13 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     stds = accuracy.read_accuracy(stated, table, kind, options, note) if stated else None
     is_dated = np.isfinite(clock.seconds) & clock.is_epoch
     tracks = _tracks(table, track, clock.seconds, bool(time), is_part, note)
-    roles = Roles(time, track, chosen, stated)
-    recording = Recording(table, roles, kind, clock, is_dated, values, stds, tracks)
     if not is_part:
-        check_recording(recording, options.time is None, note)
-    return recording
+        guessed, groups = time if options.time is None else [], list(tracks.values())
+        check_tracks(
+            groups, table.lines, clock, values, note, guessed_time=guessed, is_place=bool(place)
+        )
+    roles = Roles(time, track, chosen, stated)
+    return Recording(table, roles, kind, clock, is_dated, values, stds, tracks)
 
 
 def _with_roles(options: Options, table: Table) -> Options:

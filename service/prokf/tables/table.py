@@ -1,9 +1,11 @@
 """Any input as named Arrow columns."""
 
 import re
+from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import date, time, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +23,10 @@ _MISSING = re.compile(MISSING, re.I)
 SAMPLE_CELLS = 60
 MOST_CELLS = 200_000_000
 MOST_FIELDS = 2000
+MOST_CHARACTERS = 2**30
+_ODD_SPACE, _NO_WIDTH = "[\u00a0\u2007\u202f]", "[\u200b\u2060\ufeff]"
+
+Record = dict[str, str]
 
 # Where a program bars pandas with a None in sys.modules, Arrow's first look for it fails.
 with suppress(AttributeError):
@@ -109,7 +115,13 @@ class Column:
         """A number per row, equal where the cells are, counting up as new ones appear."""
         is_plain = pa.types.is_integer(self.cells.type) or pa.types.is_timestamp(self.cells.type)
         cells = self.cells if is_plain else self.text
-        return np.asarray(pc.dictionary_encode(cells, null_encoding="encode").indices)
+        coded = pc.dictionary_encode(cells, null_encoding="encode")
+        if is_plain:
+            return np.asarray(coded.indices)
+        # Cells that look the same are the same.
+        plain = pc.replace_substring_regex(coded.dictionary, _ODD_SPACE, " ")
+        plain = pc.utf8_trim_whitespace(pc.replace_substring_regex(plain, _NO_WIDTH, ""))
+        return np.asarray(pc.dictionary_encode(plain).indices)[np.asarray(coded.indices)]
 
 
 def _as_text(cells: pa.Array) -> pa.Array:
@@ -140,6 +152,10 @@ class Table:
     """The columns that the format itself names, as a user would: {"lat": "lat", "id": "none"}."""
     gpx: Any = None
     """What a GPX source holds besides its columns."""
+    geometry: Any = None
+    """The points of a GeoDataFrame or of GeoParquet."""
+    inherited: set[str] = field(default_factory=set)
+    """Columns that describe a whole list of records, and so hold no readings."""
 
     @property
     def names(self) -> list[str]:
@@ -147,6 +163,11 @@ class Table:
 
     def find(self, name: str) -> Column | None:
         return next((column for column in self.columns if column.name == name), None)
+
+    def without_lone_segment(self) -> "Table":
+        if (segment := self.find("segment")) and segment.text.unique().to_pylist() == ["1"]:
+            self.columns.remove(segment)
+        return self
 
 
 def from_arrays(arrays: Iterable[tuple[str, Any]], first_line: int = 1) -> Table:
@@ -158,25 +179,50 @@ def from_records(
     records: Iterable[Mapping[str, str]], lines: Sequence[int] | None = None, **roles: str
 ) -> Table:
     """A column for each key of any record. `lines` may still be filling as `records` runs."""
-    cells: dict[str, list[str]] = {}
+    # Only the cells that are there are held, so a sparse table is refused before it is filled in.
+    cells: dict[str, tuple[list[str], array[int]]] = {}
     count = 0
     for count, record in enumerate(records, 1):
         for name, cell in record.items():
-            column = cells.setdefault(name, [])
-            if len(column) < count - 1:
-                column += [""] * (count - 1 - len(column))
-            column.append(cell)
+            texts, rows = cells.get(name) or cells.setdefault(name, ([], array("i")))
+            texts.append(cell)
+            rows.append(count - 1)
         if len(cells) > MOST_FIELDS or count * len(cells) > MOST_CELLS:
             raise TooLarge(
                 f"got {len(cells):,} fields in {count:,} records; the limits are "
                 f"{MOST_FIELDS:,} fields and {MOST_CELLS:,} cells"
             )
-    columns = [
-        Column(name, _text_array(column + [""] * (count - len(column))))
-        for name, column in cells.items()
-    ]
+    # Each point of a line repeats what was said once of the whole.
+    if sum(sum(map(len, texts)) for texts, _ in cells.values()) > MOST_CHARACTERS:
+        raise TooLarge(f"its cells hold over {MOST_CHARACTERS:,} characters, which is the limit")
+    columns = []
+    for name, (texts, rows) in cells.items():
+        places = np.full(count, len(texts))
+        places[rows] = np.arange(len(texts))
+        columns.append(Column(name, _text_array([*texts, ""]).take(places)))
     roles = {role: name if name in cells else "none" for role, name in roles.items()}
     return Table(columns, np.arange(1, count + 1) if lines is None else np.array(lines), "", roles)
+
+
+def flatten(value: Any, name: str = "", into: Record | None = None) -> Record:
+    """JSON as cells, with nested keys joined by dots."""
+    into = {} if into is None else into
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            flatten(item, f"{name}.{key}" if name else str(key), into)
+    else:
+        into[name] = "" if value is None else str(value).strip()
+    return into
+
+
+def as_cell(value: Any) -> str:
+    if isinstance(value, date | time):
+        return value.isoformat().replace("+00:00", "Z")
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e18:
+        return str(int(value))
+    return str(value).strip()
 
 
 def _text_array(cells: list[str]) -> pa.Array:

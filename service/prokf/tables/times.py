@@ -17,6 +17,8 @@ from prokf.tables.options import Options
 from prokf.tables.table import Column, Table, as_array
 
 UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "d": 86400}
+CLOCKS = {"hhmmss": 1, "hhmmsscc": 100, "hhmmssmmm": 1000}
+"""Times of day as one number, and its parts to a second."""
 UNIT_WORDS = {
     **{unit: unit for unit in UNITS},
     **dict.fromkeys(("sec", "secs", "second", "seconds"), "s"),
@@ -26,7 +28,7 @@ UNIT_WORDS = {
     **dict.fromkeys(("mins", "minute", "minutes"), "min"),
     **dict.fromkeys(("hr", "hour", "hours"), "h"),
     "days": "d",
-    "hhmmss": "hhmmss",
+    **{unit: unit for unit in CLOCKS},
 }
 SPREADSHEET_1970 = 25569
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -113,11 +115,11 @@ def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Ti
     if not is_numeric(last):
         return days._replace(seconds=days.seconds + dates.seconds_of(last.cells))
     numbers = parse_numbers(last, table, options.decimal)
-    if not unit and is_hhmmss(numbers):
+    if not unit and (unit := clock_unit(numbers)):
         # No seconds are written if no time reaches 00:24:00 and some fall on the hour.
         is_short = np.nanmax(numbers) <= 2400 and max(map(len, last.sample)) <= 4
-        numbers, unit = numbers * (100 if is_short else 1), "hhmmss"
-    clock = _from_hhmmss(numbers) if unit == "hhmmss" else numbers * UNITS[unit or "s"]
+        numbers = numbers * (100 if is_short else 1)
+    clock = _from_clock(numbers, unit) if unit in CLOCKS else numbers * UNITS[unit or "s"]
     meaning = f"{days.meaning}, with the time of day in {unit or 's'}"
     return days._replace(seconds=days.seconds + clock, meaning=meaning)
 
@@ -223,29 +225,40 @@ def _from_calendar(parts: list[np.ndarray], table: Table) -> Times:
     return Times(np.where(known, seconds, np.nan), "parts of a date, in UTC", True)
 
 
-def is_hhmmss(numbers: np.ndarray) -> bool:
-    known = numbers[np.isfinite(numbers)]
+def clock_unit(numbers: np.ndarray) -> str | None:
+    """The shortest of `CLOCKS` in which they are all times of day."""
+    is_whole = not np.nansum(numbers % 1)
+    fitting = (unit for unit in CLOCKS if is_whole or unit == "hhmmss")
+    unit = next((unit for unit in fitting if not (numbers > 240000 * CLOCKS[unit]).any()), None)
+    return unit if unit and _is_clock(numbers, unit) else None
+
+
+def _is_clock(numbers: np.ndarray, unit: str) -> bool:
+    known = numbers[np.isfinite(numbers)] / CLOCKS[unit]
     is_valid = (known >= 0) & (known <= 240000) & (known % 100 < 60) & (known % 10000 < 6000)
     return bool(len(known) and is_valid.all())
 
 
-def _from_hhmmss(numbers: np.ndarray) -> np.ndarray:
-    return numbers // 10000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
+def _from_clock(numbers: np.ndarray, unit: str) -> np.ndarray:
+    minutes, rest = np.divmod(numbers, 100 * CLOCKS[unit])
+    return minutes // 100 * 3600 + minutes % 100 * 60 + rest / CLOCKS[unit]
 
 
-def _reads_as_clock(column: Column, numbers: np.ndarray) -> bool:
-    """Whether it is zero-padded to hhmmss, or its steps are more even when read so."""
-    if not is_hhmmss(numbers):
-        return False
+def _counts_like_a_clock(column: Column, numbers: np.ndarray) -> str | None:
+    """Its unit, if it is zero-padded as a clock is, or its steps are more even when read so."""
+    if not (unit := clock_unit(numbers)):
+        return None
     wholes = [cell.partition(".")[0] for cell in column.sample]
-    if all(len(whole) == 6 for whole in wholes) and any(whole[0] == "0" for whole in wholes):
-        return True
+    if all(len(whole) == len(unit) for whole in wholes) and any(w[0] == "0" for w in wholes):
+        return unit
     distinct = np.unique(numbers[np.isfinite(numbers)])
     if len(distinct) < 4 or (distinct[0] < 1000 and len(np.unique(distinct // 100)) < 4):
-        return False
-    steps = (np.log(np.diff(each)) for each in (distinct, _from_hhmmss(distinct)))
-    as_seconds, as_clock = (np.abs(logs - np.median(logs)).sum() for logs in steps)
-    return bool(as_clock < as_seconds - 0.4)
+        return None
+    steps = (np.log(np.diff(each)) for each in (distinct, _from_clock(distinct, unit)))
+    # A gap that stays a gap says nothing, though it shrinks: only steps that become usual count.
+    unevenness = (np.minimum(np.abs(logs - np.median(logs)), np.log(2)).sum() for logs in steps)
+    as_count, as_clock = unevenness
+    return unit if as_clock < as_count - 0.4 else None
 
 
 def _from_numbers(column: Column, numbers: np.ndarray, options: Options) -> Times:
@@ -255,10 +268,10 @@ def _from_numbers(column: Column, numbers: np.ndarray, options: Options) -> Time
     if not unit and {"year", "years", "yr", "jahr", "date"} & words and 0 < size < 3000:
         return Times(numbers, "years, so process noise is per year", False)
     unit = unit or unit_in(column.name)
-    if unit == "hhmmss" and not is_hhmmss(numbers):
-        raise Invalid(f"column {column.name!r}: expected times of day as hhmmss (--time-unit)")
-    if unit == "hhmmss" or (not unit and size < 24e4 and _reads_as_clock(column, numbers)):
-        return Times(past_midnight(_from_hhmmss(numbers)), f"hhmmss {TIMES_OF_DAY}", False)
+    if unit in CLOCKS and not _is_clock(numbers, unit):
+        raise Invalid(f"column {column.name!r}: expected times of day as {unit} (--time-unit)")
+    if (unit := unit or _counts_like_a_clock(column, numbers)) in CLOCKS:
+        return Times(past_midnight(_from_clock(numbers, unit)), f"{unit} {TIMES_OF_DAY}", False)
     if 2e4 < size < 8e4 and unit in (None, "d"):
         is_date = {"date", "datum"} & words or ("timestamp" in words and (known % 1).any())
         if unit or is_date:

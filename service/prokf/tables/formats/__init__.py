@@ -6,38 +6,16 @@ from pathlib import Path
 import pyarrow as pa
 
 from prokf.errors import Invalid, Refusal
-from prokf.tables.formats import binary, delimited, gpx, jsons, markup, nmea, text
-from prokf.tables.formats.archives import unpacked
+from prokf.tables.formats import delimited, fit, gpx, igc, jsons, markup, nmea, text
+from prokf.tables.formats.archives import ZIP, unpacked
+from prokf.tables.formats.parquet import read_parquet
+from prokf.tables.formats.unread import TO_GPX, refuse_by_name
+from prokf.tables.formats.workbooks import read_workbook
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
 from prokf.tables.table import Table
+from prokf.waiting import waiting
 
-TO_GPX = "convert it to GPX, as with gpsbabel"
-TO_CSV = "export it as CSV or Parquet"
-NOT_READ = {
-    rb"SQLite format 3": ("an SQLite database or GeoPackage", TO_CSV),
-    rb"\x89HDF": ("HDF5 or netCDF-4", TO_CSV),
-    rb"CDF[\x01\x02\x05]": ("netCDF", TO_CSV),
-    rb"MATLAB \d": ("a MATLAB file", TO_CSV),
-    rb"\x93NUMPY": ("a NumPy file", "load it and call prokf.filter"),
-    rb"\x80[\x02-\x05][\x95c}\]]": ("a Python pickle", "load it and call prokf.filter"),
-    rb"#ROSBAG|\x89MCAP": ("a ROS bag or MCAP log", "export one topic as CSV"),
-    rb"ULog\x01": ("a PX4 ULog", "convert it with ulog2csv"),
-    rb"\xa3\x95\x80": ("an ArduPilot log", "convert it with mavlogdump.py --format csv"),
-    rb"\xb5\x62[\x01-\x28]": ("a u-blox UBX log", "convert it to NMEA, as with gpsdecode"),
-    rb"\x00\x00\x27\x0a": ("a shapefile", "convert it with ogr2ogr -f GeoJSON"),
-    rb"%PDF": ("a PDF", TO_CSV),
-    rb"\x89PNG|\xff\xd8\xff|GIF8": (
-        "a picture",
-        "its place, if any, can be had with exiftool -csv",
-    ),
-    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": ("a 7z, RAR or Zstandard archive", "unpack it"),
-    rb"(?s).{257}ustar": ("a tar archive", "unpack it"),
-    rb"Obj\x01|ORC[\x00-\x1f]": ("Avro or ORC", TO_CSV),
-    rb"A[A-Z0-9]{3}.*\r?\n(.*\n){0,9}?H[FO]DTE": ("an IGC flight log", TO_GPX),
-    rb".{60}RINEX VERSION": ("RINEX", "compute positions from it, as with RTKLIB"),
-    rb"(?m)(.*\n){0,3}?.{0,80}!AIVD[MO],": ("raw AIS", "decode it to JSON, as with gpsdecode"),
-}
 XML_ROOTS = {"gpx": "gpx", "kml": "kml", "TrainingCenterDatabase": "tcx"}
 _PREAMBLE = re.compile(r"\A\ufeff?(\s*(//|```|# ).*)*\s*")
 
@@ -52,7 +30,8 @@ def read_file(path: Path, options: Options, note: Note) -> Table:
 
 def read_bytes(raw: bytes, name: str, options: Options, note: Note) -> Table:
     try:
-        table = _read(unpacked(raw, note), options, note)
+        with waiting(f"reading {name}"):
+            table = _read(unpacked(raw, note), options, note)
         if not len(table.lines) or not table.columns:
             raise Invalid("the file has no rows of data")
     except Refusal as refusal:
@@ -64,19 +43,17 @@ def read_bytes(raw: bytes, name: str, options: Options, note: Note) -> Table:
 
 
 def _read(raw: bytes, options: Options, note: Note) -> Table:
-    match options.format or binary.format_of(raw):
+    match options.format or _format_of_bytes(raw):
         case "parquet":
-            return binary.read_parquet(raw)
+            return read_parquet(raw)
         case "fit":
-            return binary.read_fit(raw, note)
+            return fit.read_fit(raw, note)
         case "xlsx":
-            return binary.read_workbook(raw, options, note)
-    is_nmea = options.format == "nmea" or (not options.format and nmea.is_nmea(raw))
-    if is_nmea:
-        return nmea.read_nmea(raw, note)
-    for start, (kind, advice) in NOT_READ.items():
-        if not options.format and re.match(start, raw[:2000]):
-            raise Invalid(f"got {kind}, which is not read; {advice}")
+            return read_workbook(raw, options, note)
+        case "nmea":
+            return nmea.read_nmea(raw, note)
+        case "igc":
+            return igc.read_igc(raw, note)
     content = text.decode(raw, options.encoding, note)
     match options.format or format_of(content):
         case "gpx":
@@ -90,6 +67,22 @@ def _read(raw: bytes, options: Options, note: Note) -> Table:
     return delimited.read_delimited(content, options, note)
 
 
+def _format_of_bytes(raw: bytes) -> str | None:
+    """None for text that has to be decoded first."""
+    if raw.startswith(b"PAR1\x15") or raw[:4] == raw[-4:] == b"PAR1":
+        return "parquet"
+    if raw[8:12] == b".FIT" and raw[0] in (12, 14):
+        return "fit"
+    if raw.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
+        return "xlsx"
+    if igc.is_igc(raw):
+        return "igc"
+    if nmea.is_nmea(raw):
+        return "nmea"
+    refuse_by_name(raw)
+    return None
+
+
 def _preamble(content: str) -> str:
     found = _PREAMBLE.match(content[:10_000])
     return found[0] if found else ""
@@ -99,7 +92,7 @@ def format_of(content: str) -> str:
     start = content[len(_preamble(content)) :][:100_000]
     if not start:
         raise Invalid("the file is empty")
-    if re.match(r"(\[\s*)?\{|\[\s*\[", start):
+    if re.match(r"(\[\s*)?\{|\[\s*\[|\[[-\d.,\s]+\]\s*$", start) or jsons.is_stamped(start):
         return "jsonl"
     if not re.match(r"<[?!]|<[\w:]+(\s[^<>]*>|>\s*<)", start):
         return "csv"

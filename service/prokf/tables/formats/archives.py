@@ -1,6 +1,7 @@
 """Compressed files, unpacked within limits."""
 
 import bz2
+import copy
 import gzip
 import io
 import lzma
@@ -24,6 +25,7 @@ MOST_MEMBERS = 10_000
 STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ\x00": lzma}
 ZIP = b"PK\x03\x04"
 DATA_SUFFIXES = ".csv .tsv .json .jsonl .geojson .gpx .kml .tcx .fit .nmea .parquet .xlsx .plt .gz"
+DATA_SUFFIXES += " .igc"
 
 
 def unpacked(raw: bytes, note: Note) -> bytes:
@@ -40,7 +42,7 @@ def unpacked(raw: bytes, note: Note) -> bytes:
             if layer == MOST_LAYERS:
                 raise TooLarge(f"got archives within archives, the limit is {MOST_LAYERS} deep")
             if archive:
-                raw = _at_most(archive.open(_member(archive, note)), allowed)
+                raw = _extract(archive, archive.getinfo(_member(archive, note)))
             elif module:
                 raw = _at_most(module.open(io.BytesIO(raw)), allowed)
     return raw
@@ -68,10 +70,24 @@ def _readable() -> Iterator[None]:
 
 
 def _at_most(stream: IO[bytes], allowed: int) -> bytes:
+    content = io.BytesIO()
     with stream:
-        if len(content := stream.read(allowed + 1)) > allowed:
-            raise too_large(allowed)
-    return content
+        # Of LZMA in a ZIP, Python unpacks all that it reads, so it is given little at a time.
+        while part := stream.read(4096):
+            if content.write(part) and content.tell() > allowed:
+                raise too_large(allowed)
+    return content.getvalue()
+
+
+def _extract(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """No more than the size that the archive declares, whatever the member really holds."""
+    if member.compress_type != zipfile.ZIP_BZIP2:
+        return _at_most(archive.open(member), member.file_size)
+    # zipfile would unpack a whole block of bzip2 at once, and a few bytes can hold gigabytes.
+    packed = copy.copy(member)
+    packed.compress_type, packed.file_size = zipfile.ZIP_STORED, member.compress_size
+    del packed.CRC
+    return _at_most(bz2.open(archive.open(packed)), member.file_size)
 
 
 def _open_zip(raw: bytes, allowed: int) -> zipfile.ZipFile:
@@ -90,11 +106,10 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def members(raw: bytes) -> Iterator[tuple[str, bytes]]:
-    """Reading each checks it against the size that the archive declares."""
     with _readable():
         archive = _open_zip(raw, allowance(raw))
         for member in archive.filelist:
-            yield member.filename, archive.read(member)
+            yield member.filename, _extract(archive, member)
 
 
 def _member(archive: zipfile.ZipFile, note: Note) -> str:

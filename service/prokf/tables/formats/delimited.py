@@ -13,7 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from prokf.errors import Invalid, TooLarge
-from prokf.tables.formats.header import Header, Row, find_header, is_data
+from prokf.tables.dates import is_moment
+from prokf.tables.formats import kinds
+from prokf.tables.formats.header import Header, Row, could_hold_decimal_comma, find_header, is_data
 from prokf.tables.notes import Note, listed
 from prokf.tables.numbers import looks_numeric
 from prokf.tables.options import Options
@@ -24,15 +26,20 @@ DELIMITERS = "\t;|,"
 TOP_LINES = 400
 CHUNK_ROWS = 500
 """Few enough that they are freed before the garbage collector looks at them twice."""
-_ASIDE = (
-    r"(# |#$|% |//|```|#(group|datatype|default)$).*|"
-    r"((grand|sub) ?)?totals?:?|sum(me)?:?|average:?|mean:?|gesamt:?"
-)
+_COMMENT = r"(# |#$|% |//|```|#(group|datatype|default)$).*"
+_TOTAL = r"((grand|sub) ?)?totals?:?|sum(me)?:?|average:?|mean:?|gesamt:?"
+_DECLARED = {
+    r"(?m)^\*END\*.*": r"(?m)^# name \d+ = ([^:\s]+)",
+    r"(?mi)^@data\s*?$": r"(?mi)^@attribute\s+['\"]?((?<=['\"])[^'\"]+|\S+)",
+}
+"""Sea-Bird's CNV and Weka's ARFF name a column on each line, and then mark the end of that."""
 
 
 class Layout(NamedTuple):
     delimiter: str
     header: Header
+    is_mixed: bool = False
+    """Whether its rows are one kind among several."""
 
 
 def lines_of(text: str) -> Iterator[str]:
@@ -45,8 +52,22 @@ def lines_of(text: str) -> Iterator[str]:
 
 
 def read_delimited(text: str, options: Options, note: Note) -> Table:
+    for ending, declaration in _DECLARED.items():
+        end = re.search(ending, text[:200_000])
+        if end and options.header is None and (names := re.findall(declaration, text[: end.end()])):
+            lines = lines_of(re.sub(r"[^\n]", "", text[: end.end()]) + text[end.end() :])
+            delimiter = "," if "," in text[end.end() :][:1000] else " "
+            layout = Layout(delimiter, Header(names, None, 0))
+            return tabulate(split_rows(lines, delimiter), layout, note)
     layout, rows = open_rows(lines_of(text), options, note)
+    # Short rows are filled in, so a small file could make a vast table.
+    if len(layout.header.names) * (text.count("\n") - text.count("\n\n")) > MOST_CELLS:
+        raise _too_many_cells()
     return tabulate(rows, layout, note)
+
+
+def _too_many_cells() -> TooLarge:
+    return TooLarge(f"got over {MOST_CELLS:,} cells, which is the limit")
 
 
 def open_rows(lines: Iterator[str], options: Options, note: Note) -> tuple[Layout, Iterator[Row]]:
@@ -61,6 +82,10 @@ def open_rows(lines: Iterator[str], options: Options, note: Note) -> tuple[Layou
     rows = split_rows(chain(head, lines), delimiter)
     stripped = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
     top = list(islice((row for row in stripped if any(row[1])), TOP_LINES))
+    if options.header is None and kinds.is_mixed(top, options.values is not None):
+        every = [*top, *(row for row in stripped if any(row[1]))]
+        header, chosen = kinds.one_kind(every, options.sheet, note)
+        return Layout(delimiter, header, True), iter(chosen)
     header = find_header(top, options.header, note)
     return Layout(delimiter, header), chain(top[header.first :], rows)
 
@@ -126,7 +151,7 @@ def tabulate(rows: Iterator[Row], layout: Layout, note: Note) -> Table:
         ):
             part.append(pa.array(cells, pa.string()))
         if len(lines) * width > MOST_CELLS:
-            raise TooLarge(f"got over {MOST_CELLS:,} cells, which is the limit")
+            raise _too_many_cells()
     whole = (as_array(pa.chunked_array(parts.pop(0), pa.string())) for _ in names)
     columns = list(map(pc.utf8_trim_whitespace, whole))
 
@@ -135,12 +160,27 @@ def tabulate(rows: Iterator[Row], layout: Layout, note: Note) -> Table:
     for column, name in zip(columns, chain(layout.header.cells or (), [""] * width), strict=False):
         is_blank &= pc.equal(column, "").to_numpy(zero_copy_only=False)
         is_header &= pc.equal(column, name).to_numpy(zero_copy_only=False)
-    aside = is_header | matches(columns[0], _ASIDE) if width else is_header
+    aside = is_header | matches(columns[0], _COMMENT) | _totals(columns) if width else is_header
     if skipped := sorted([*skipped, *numbers[aside]]):
         note(f"skipped {listed(skipped)}: a comment, a total or the header again")
     if not (keep := ~(aside | is_blank)).all():
         columns, numbers = [column.filter(keep) for column in columns], numbers[keep]
     return Table(list(map(Column, names, columns)), numbers, layout.delimiter)
+
+
+def _totals(columns: list[pa.Array]) -> np.ndarray:
+    """Among ids, "total" is one more if its row has a time, or it has several whole rows."""
+    found = matches(columns[0], _TOTAL)
+    if not found.any() or Column("", columns[0]).mostly(lambda cell: is_data([cell])):
+        return found
+    rows = list(zip(*(column.filter(found).to_pylist() for column in columns), strict=True))
+    whole = Counter(cells[0] for cells in rows if all(cells))
+    times = [column for column in columns[1:] if Column("", column).mostly(is_moment)]
+    if times:
+        found[found] = [not is_moment(cell) for cell in times[0].filter(found).to_pylist()]
+    else:
+        found[found] = [whole[cells[0]] < 2 for cells in rows]
+    return found
 
 
 def _squared(chunk: list[Row], width: int, skipped: list[int]) -> Iterator[Row]:
@@ -149,10 +189,12 @@ def _squared(chunk: list[Row], width: int, skipped: list[int]) -> Iterator[Row]:
             skipped.append(line)  # a logger's own remark, such as "End of log"
         elif not any(cell.strip() for cell in cells[width:]):
             yield line, [*cells, *[""] * (width - len(cells))][:width]
-        elif cells[0].startswith("#") or re.fullmatch(_ASIDE, cells[0].strip(), re.I):
+        elif cells[0].startswith("#") or re.fullmatch(
+            f"{_COMMENT}|{_TOTAL}", cells[0].strip(), re.I
+        ):
             skipped.append(line)
         else:
-            raise Invalid(
-                f"line {line}: got {len(cells)} cells under {width} names; "
-                "a decimal comma needs quotes or another --delimiter"
-            )
+            advice = "see --header and --delimiter"
+            if could_hold_decimal_comma(cells):
+                advice = "a decimal comma needs quotes or another --delimiter"
+            raise Invalid(f"line {line}: got {len(cells)} cells under {width} names; {advice}")

@@ -4,10 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
-from xml.sax.saxutils import escape, quoteattr
 
-from prokf.tables.formats.jsons import drop_lone_segment
-from prokf.tables.formats.xmltree import leaves, tag_of, text_of, walk
+from prokf.tables.formats.xmltree import escape, leaves, quoteattr, tag_of, text_of, walk
 from prokf.tables.notes import Note, counted
 from prokf.tables.table import Table, from_records
 
@@ -27,6 +25,10 @@ class GpxParts:
     after: list[str] = field(default_factory=list)
     tracks: dict[str, str] = field(default_factory=dict)
     """What each has besides its name and points."""
+    routes: set[str] = field(default_factory=set)
+    """The tracks that were routes."""
+    segments: dict[int, str] = field(default_factory=dict)
+    """Each one's extensions, by the row of its last point."""
     points: list[tuple[str, str]] = field(default_factory=list)
     """Each one's own elements, and the content of its extensions."""
 
@@ -84,7 +86,11 @@ class _Reader:
                 self.parts.points.append(rest)
                 path[-2].remove(element)
             elif tag == "trkseg":
-                segment += bool(points and points[-1]["segment"] == str(segment))
+                if points and points[-1]["segment"] == str(segment):
+                    segment += 1
+                    self.parts.segments[len(self.parts.points) - 1] = _joined(
+                        *self.children(element)
+                    )
             elif len(path) != 2:
                 continue
             elif tag in ("trk", "rte"):
@@ -93,6 +99,7 @@ class _Reader:
                 seen[name] += 1
                 name = f"{name} ({number})" if seen[name] > 1 else name
                 self.parts.tracks[name] = _joined(*self.children(element, ("name", "trkseg")))
+                self.parts.routes.update([name] * (tag == "rte"))
                 yield from ({"track": name} | point | {"track": name} for point in points)
                 points, segment = [], 1
             elif tag == "wpt":
@@ -125,4 +132,4 @@ def read_gpx(text: str, note: Note) -> Table:
     elif waypoints:
         note(f"not filtered: {counted(len(waypoints), 'waypoint')}, not part of a track")
     table.gpx = parts
-    return drop_lone_segment(table)
+    return table.without_lone_segment()

@@ -59,10 +59,8 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
             note(f"line {top[first][0]} holds units")
             first += 1
         body = rows[first:]
-        # R leaves the column of row numbers without a name.
-        is_numbered = all(cells[0] == str(k) for k, cells in enumerate(body, 1))
         is_wider = all(len(cells) == len(names) + 1 and cells[-1] for cells in body)
-        if len(body) > 1 and is_numbered and is_wider and not body[0][-1].isdigit():
+        if len(body) > 1 and is_wider and _has_row_names(names, body):
             names.insert(0, "")
         elif body and is_wider:
             # Where spaces divide the columns, a date and its clock have one name.
@@ -72,6 +70,23 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
         note(f"skipped {listed([number for number, _ in above])}, above the table (--header)")
     names = [name or f"column {k}" for k, name in enumerate(names, 1)]
     return Header(names, None if header is None else rows[header], first)
+
+
+def _has_row_names(names: list[str], body: list[list[str]]) -> bool:
+    """R leaves that column without a name. A cell too many could also be a decimal comma's."""
+    firsts = [cells[0] for cells in body]
+    if len(set(firsts)) < len(firsts) or not all(c.isdigit() or not is_data([c]) for c in firsts):
+        return False
+    if all(could_hold_decimal_comma(cells[1:]) for cells in body):
+        return False
+    is_numbered = firsts == [str(k) for k in range(1, len(body) + 1)]
+    return is_numbered or not is_familiar(names[0]) or looks_like_time(body[0][1])
+
+
+def could_hold_decimal_comma(cells: Sequence[str]) -> bool:
+    text = ",".join(cells)
+    has_point = re.search(r"(^|,)-?\d+\.\d+(,|$)", text)
+    return bool(re.search(r"(^|,)-?\d+,\d+(,|$)", text) and not has_point)
 
 
 def is_data(cells: Iterable[str]) -> bool:

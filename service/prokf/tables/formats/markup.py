@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from prokf.errors import Invalid
-from prokf.tables.formats.jsons import Record, drop_lone_segment
 from prokf.tables.formats.xmltree import leaves, tag_of, text_of, walk
 from prokf.tables.names import distinct
 from prokf.tables.notes import Note, counted
-from prokf.tables.table import Table, from_records
+from prokf.tables.table import Record, Table, from_records
 
 TCX_NAMES = {
     "Time": "time",
@@ -40,10 +39,15 @@ def read_kml(text: str, note: Note) -> Table:
     tracks: list[tuple[str, list[Record]]] = []
     lines: list[tuple[str, list[Record]]] = []
     points: list[Record] = []
+    titles: dict[Element, str] = {}
     for path in walk(text, "KML"):
         if tag_of(mark := path[-1]) != "Placemark":
             continue
         name = text_of(mark.find("{*}name"))
+        for folder in path:
+            if tag_of(folder) == "Folder" and folder not in titles:
+                titles[folder] = text_of(folder.find("{*}name")) or f"folder {len(titles) + 1}"
+        folders = [titles[folder] for folder in path if folder in titles]
         for number, track in enumerate(mark.findall(".//{*}Track"), 1):
             rows = _track(track)
             spans = [row["time"] for row in (*tracks[-1][1][-1:], *rows[:1])] if number > 1 else []
@@ -59,9 +63,12 @@ def read_kml(text: str, note: Note) -> Table:
         ]
         lines += [(name, rows)] if rows else []
         if (point := mark.find(".//{*}Point/{*}coordinates")) is not None:
-            when = text_of(mark.find(".//{*}when")) or text_of(mark.find(".//{*}begin"))
-            place = _place(text_of(point).split(","))
-            points.append(_data(mark) | {"name": name, "time": when} | place)
+            # Not just any time in it, since its camera may have one too.
+            when = mark.findtext("{*}TimeStamp/{*}when") or mark.findtext("{*}TimeSpan/{*}begin")
+            labels = {"name": name, "time": (when or "").strip()}
+            if folders:
+                labels["folder"] = "/".join(folders)
+            points.append(_data(mark) | labels | _place(text_of(point).split(",")))
         mark.clear()
 
     timed = [point for point in points if point["time"]]
@@ -71,7 +78,10 @@ def read_kml(text: str, note: Note) -> Table:
         kept = timed or points
         if left := len(points) - len(kept) + len(lines):
             note(f"left out {counted(left, 'placemark')} with no time")
-        return from_records(kept, None, **roles)
+        table = from_records(kept, None, **roles)
+        if (column := table.find("folder")) and not column.codes.any():
+            table.columns.remove(column)
+        return table
     if left := len(points) + len(lines) * bool(tracks):
         note(f"left out {counted(left, 'placemark')}, not part of a track")
     tracks = tracks or lines
@@ -79,7 +89,7 @@ def read_kml(text: str, note: Note) -> Table:
     records = (
         {"track": name} | row for name, (_, rows) in zip(names, tracks, strict=True) for row in rows
     )
-    return drop_lone_segment(from_records(records, None, id="track", **roles))
+    return from_records(records, None, id="track", **roles).without_lone_segment()
 
 
 def _place(parts: list[str]) -> Record:

@@ -7,8 +7,6 @@ from functools import reduce
 from operator import xor
 from typing import Any
 
-from pynmeagps import NMEAMessageError, NMEAParseError, NMEAReader, NMEATypeError
-
 from prokf.errors import Invalid
 from prokf.tables.notes import Note, listed
 from prokf.tables.table import Table, from_records
@@ -21,6 +19,7 @@ FIELDS = {
     "spd": "speed_knots",
     "cog": "course_deg",
 }
+LEAP_SECOND = b",235960"
 _SENTENCE = re.compile(rb"\$([A-OQ-Z][A-Z](?:GGA|RMC|GLL|GNS|ZDA),[ -#%-)+-~]*)(?:\*(\w\w))?")
 _ANY_SENTENCE = re.compile(rb"\$(G[A-Z]{4}|[A-Z]{2}(GGA|RMC|GLL)),")
 
@@ -51,11 +50,12 @@ class Fix:
     def __init__(self, line: int, clock: time, day: date | None, midnights: int) -> None:
         self.line, self.clock, self.day, self.midnights = line, clock, day, midnights
         self.fields: dict[str, str] = {}
-        self.is_void = self.is_sent = False
+        self.is_void = self.is_leap = self.is_sent = False
 
     def record(self) -> dict[str, str]:
         when = datetime.combine(self.day, self.clock) if self.day else self.clock
         stamp = when.isoformat(timespec="milliseconds").removesuffix(".000") + "Z"
+        stamp = stamp.replace(":59:59", ":59:60") if self.is_leap else stamp
         blank = dict.fromkeys(("lat", "lon", *FIELDS.values()), "")
         void = {"lat": "", "lon": ""} if self.is_void else {}
         return {"time": stamp} | blank | self.fields | void
@@ -79,7 +79,7 @@ class Receiver:
                 if message is None:
                     self.damaged.append(number)
                 elif isinstance(getattr(message, "time", None), time):
-                    yield from self._add(number, message)
+                    yield from self._add(number, message, LEAP_SECOND in found[1])
 
     def flush(self) -> Iterator[Fix]:
         """The fix in hand, as it stands."""
@@ -87,14 +87,15 @@ class Receiver:
             self._fix.is_sent = True
             yield self._fix
 
-    def _add(self, number: int, message: Any) -> Iterator[Fix]:
+    def _add(self, number: int, message: Any, is_leap: bool) -> Iterator[Fix]:
         fix = self._fix
-        if not fix or fix.clock != message.time:
+        if not fix or (fix.clock, fix.is_leap) != (message.time, is_leap):
             yield from self.flush()
             day, midnights = (fix.day, fix.midnights) if fix else (None, 0)
             if fix and fix.clock.hour - message.time.hour > 12:
                 day, midnights = day and day + timedelta(days=1), midnights + 1
             fix = self._fix = Fix(number, message.time, day, midnights)
+            fix.is_leap = is_leap
         if message.msgID == "ZDA":
             if all(isinstance(part, int) for part in (message.year, message.month, message.day)):
                 try:
@@ -105,7 +106,8 @@ class Receiver:
         is_void = getattr(message, "status", "") == "V" or getattr(message, "quality", "") == 0
         if isinstance(day := getattr(message, "date", None), date):
             fix.day = day
-        fix.is_void |= is_void
+        # GNS has a letter for each constellation.
+        fix.is_void |= is_void or set(getattr(message, "posMode", "")) == {"N"}
         for name, column in ({"lat": "lat", "lon": "lon"} | FIELDS).items():
             if not fix.fields.get(column):
                 fix.fields[column] = str(getattr(message, name, ""))
@@ -113,11 +115,14 @@ class Receiver:
 
 def _parse(body: bytes, checksum: bytes | None) -> Any:
     """Some loggers leave the checksum out; a sentence that was cut short lacks fields too."""
+    from pynmeagps import NMEAMessageError, NMEAParseError, NMEAReader, NMEATypeError
+
     right = b"%02X" % reduce(xor, body)
     fewest = {b"GGA": 14, b"RMC": 11, b"GLL": 6, b"GNS": 12, b"ZDA": 6}[body[2:5]]
     if (checksum.upper() != right) if checksum else body.count(b",") < fewest:
         return None
+    body = body.replace(LEAP_SECOND, b",235959")  # which Python's times cannot hold
     try:
-        return NMEAReader.parse(b"$%b*%b\r\n" % (body, right))
+        return NMEAReader.parse(b"$%b*%02X\r\n" % (body, reduce(xor, body)))
     except (NMEAMessageError, NMEAParseError, NMEATypeError, ValueError):
         return None

@@ -1,5 +1,6 @@
 """XML, parsed within limits."""
 
+import html
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -42,6 +43,15 @@ def walk(text: str, kind: str, prefixes: dict[str, str] | None = None) -> Iterat
                     prefixes.setdefault(item[1], item[0])
     except ParseError as error:
         raise Invalid(f"expected {kind}, but {error}") from None
+
+
+def escape(text: str) -> str:
+    """As `xml.sax.saxutils` does, whose import brings in `urllib.request`."""
+    return html.escape(text, quote=False)
+
+
+def quoteattr(text: str) -> str:
+    return '"' + re.sub("[\t\n\r]", lambda space: f"&#{ord(space[0])};", html.escape(text)) + '"'
 
 
 def tag_of(element: Element) -> str:

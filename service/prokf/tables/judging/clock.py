@@ -19,7 +19,7 @@ from prokf.tables.names import (
 )
 from prokf.tables.numbers import is_numeric, rough_numbers
 from prokf.tables.table import Column
-from prokf.tables.times import UNIT_WORDS, is_hhmmss, is_zone, unit_in
+from prokf.tables.times import CLOCKS, UNIT_WORDS, clock_unit, is_zone, unit_in
 
 PLAIN = vocabulary(TIME, *UNIT_WORDS, "unix gps gpst elapsed of since week local rel relative")
 """A "response time" was measured; the name of a time says little else."""
@@ -174,7 +174,9 @@ def _is_count(column: Column, width: int) -> bool:
 
 def _is_time_of_day(column: Column) -> bool:
     numbers, unit = rough_numbers(column), unit_in(column.name)
-    return bool(np.nanmax(numbers) <= 24 if unit == "h" else is_hhmmss(numbers) and unit != "s")
+    if unit == "h":
+        return bool(np.nanmax(numbers) <= 24)
+    return unit != "s" and clock_unit(numbers) in (("hhmmss",) if unit else CLOCKS)
 
 
 def _calendar(numeric: Sequence[Column]) -> list[Column]:

@@ -24,10 +24,12 @@ _AROUND_AXIS = re.compile(
     r"^(\w+_)?(position|pos|utm|local|world|map|cent(er|re)|coord|location)_?(?=[xyzen])|"
     r"_(m|km|mm|cm|pos|position|coord)$"
 )
-MOST_VALUES = 8
+WIDE = 8
+"""More columns than this, with no names, are seldom all readings."""
 JUDGED_ROWS = 10_000
-SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.25, -9999, -9999.9, -99999, -32768]
-SENTINELS += [999, 999.9, 9999, 9999.9, 99999, 65535, 32767]
+NINES = [whole + part for whole in (99, 999, 9999, 99999, 999999) for part in (0, 0.9, 0.99)]
+SENTINELS = [*NINES, *(-code for code in NINES), -9, -9.9, -9.99, -9.99e-29, -999.25]
+SENTINELS += [-127, -888, -8888, -6999, -7999, 6999, 7999, -32768, -32767, 32767, 65535]
 
 
 def judged_rows(table: Table) -> np.ndarray:
@@ -71,6 +73,8 @@ def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
     words = main_words(column.name)
     if words and words[-1] in ("id", "uuid", "mmsi", "imei", "identifier"):
         return True
+    if column.name == "surprising":  # of an earlier run
+        return True
     numbers = rough_numbers(column.at(rows))
     if len(numbers) == 1:  # the first row of a stream
         return " ".join(words) in ("record", "index", "idx", "row", "seq", "sequence", "no")
@@ -95,14 +99,22 @@ def choose_values(free: Sequence[Column], rows: np.ndarray) -> tuple[list[Column
     for name in ("value", "state"):
         if name in by_name and (name == "value" or len(numeric) == 1):
             return [by_name[name]], "values"
-    return [column for column in numeric if not is_bookkeeping(column, rows)] or numeric, "values"
+    measured = [c for c in numeric if not is_bookkeeping(c, rows) and not _is_absent(c, rows)]
+    return measured or numeric, "values"
+
+
+def _is_absent(column: Column, rows: np.ndarray) -> bool:
+    """A station writes 999 throughout for a sensor that it lacks."""
+    if len(set(column.sample)) > 1 or len(rows) < 3:
+        return False
+    return bool(re.fullmatch(r"-?(9{3,}|99[.,])[.,]?[09]*", column.sample[0]))
 
 
 def check_count(values: Sequence[Column], table: Table) -> None:
-    if not 0 < len(values) <= MOST_VALUES:
+    if not values:
         raise Invalid(
-            f"found {len(values)} columns of numbers to filter among {table.names[:30]}, "
-            f"expected 1 to {MOST_VALUES}; see --values, --delimiter and --header"
+            f"found no column of numbers to filter among {[n[:40] for n in table.names[:30]]}; "
+            "see --values, --delimiter and --header"
         )
 
 
@@ -117,7 +129,11 @@ def check_not_degrees(columns: Sequence[Column], values: np.ndarray, kind: str, 
         sizes, spread = np.abs(np.median(points, 0)), points.std(0).max()
         decimals = min(np.median([_decimals(cell) for cell in c.sample]) for c in pair)
         in_range = np.abs(points).max() <= 180 and np.abs(points).max(0).min() <= 90
-        if not in_range or decimals < 4 or sizes.max() < max(10, 10 * spread) or spread > 3:
+        # Among a file's many columns a place would hardly be noticed, so one that travels stops.
+        one, two = (np.hypot(*(points[k:] - points[:-k]).T).mean() for k in (1, 2))
+        is_lost = len(columns) > WIDE and not pair[0].is_typed and two > 1.8 * one
+        is_fine = decimals >= (2 if is_lost else 4)
+        if not in_range or not is_fine or sizes.max() < max(10, 10 * spread) or spread > 3:
             continue
         x, y = (column.name for column in pair)
         lat, lon = (y, x) if (kind == "plane" and sizes[1] <= 90) or sizes[0] > 90 else (x, y)
@@ -125,8 +141,7 @@ def check_not_degrees(columns: Sequence[Column], values: np.ndarray, kind: str, 
             f"{x!r} and {y!r} look like degrees. If they are, say which is which, as in "
             f"--lat {lat!r} --lon {lon!r}; if not, say --values {x + ',' + y!r}"
         )
-        step = np.median(np.abs(np.diff(points, axis=0)).max(1))
-        if kind == "plane" and step < 0.005:
+        if is_lost:
             raise Invalid(message)
         note(WARNING + message)
         return
@@ -138,10 +153,13 @@ def _decimals(cell: str) -> int:
 
 def sentinels_in(numbers: np.ndarray) -> np.ndarray:
     """Where a logger wrote -9999 or the like for "no reading", far from every real one."""
-    if not (np.abs(numbers) >= 99).any() or not (odd := np.isin(numbers, SENTINELS)).any():
-        return np.zeros(len(numbers), bool)
-    if not len(rest := numbers[~odd & np.isfinite(numbers)]):
+    odd = np.isin(numbers, SENTINELS)
+    if not odd.any() or not len(rest := numbers[~odd & np.isfinite(numbers)]):
         return np.zeros(len(numbers), bool)
     low, high = rest.min(), rest.max()
     margin = max(high - low, 0.1 * max(-low, high))
-    return odd & ((numbers < low - margin) | (numbers > high + margin))
+    found = odd & ((numbers < low - margin) | (numbers > high + margin))
+    # A 99 or a -9 may well be a reading. As a code it recurs, and is nothing like the others.
+    small = found & (np.abs(numbers) < 100) & (np.abs(numbers) > 1) & (numbers > -99)
+    is_apart = np.where(numbers > 0, high < 50, low >= 0)
+    return found & (~small | (is_apart & (small.sum() > 1))) | (numbers == -9.99e-29)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from prokf.tables import names
 from prokf.tables.dates import looks_like_time
+from prokf.tables.judging.columns import JUDGED_ROWS
 from prokf.tables.judging.places import metres_between
 from prokf.tables.numbers import is_numeric
 from prokf.tables.table import Column
@@ -18,6 +19,11 @@ SURE = names.vocabulary(names.THINGS)
 REGISTERED = {"mmsi", "icao24", "imo"}
 ID_WORDS = names.vocabulary(names.ID_WORDS)
 PREFERENCE = " ".join((names.THINGS, "id", names.JOURNEYS, names.LABELS))
+OF_A_FIX = names.vocabulary(
+    "accuracy acc hacc vacc precision error hdop vdop pdop dop satellites sats quality fix "
+    "provider speed altitude alt ele elevation battery batt"
+)
+"""These go with where a thing is, so they can seem to tell things apart."""
 
 
 class Claim(IntEnum):
@@ -71,7 +77,8 @@ class Judge:
     def split(self, codes: np.ndarray, without: Column | None = None) -> Split:
         others = [values for column, values in self._readings.items() if column is not without]
         points = np.column_stack(others or [np.zeros(len(codes))])
-        rows = np.flatnonzero(np.isfinite(self._times) & np.isfinite(points).any(1))
+        is_read = np.isfinite(points).all(1) if self._is_place else np.isfinite(points).any(1)
+        rows = np.flatnonzero(np.isfinite(self._times) & is_read)
         rows = rows[np.argsort(self._times[rows], kind="stable")]
         gaps = np.diff(self._times[rows])
         changes = len(pauses := gaps[np.diff(codes[rows]) != 0])
@@ -106,10 +113,25 @@ class Judge:
         return bool(is_fast and (is_erratic or np.median(gaps) == 0))
 
 
+def whole_groups(free: Sequence[Column], rows: np.ndarray) -> np.ndarray:
+    """Rows to judge ids by. In a large fleet, stretches of the table hold few repeats of any."""
+    for column in sorted(free, key=lambda column: claim_of(column.name)):
+        count, is_named = len(column.cells), claim_of(column.name) < Claim.NONE
+        if count == len(rows) or not _could_label(column) or (not is_named and is_numeric(column)):
+            continue
+        if column.at(rows).codes.max() > len(rows) / 4:
+            sizes = np.bincount(column.codes)
+            if len(sizes) <= 0.7 * count:
+                groups = max(np.searchsorted(sizes.cumsum(), JUDGED_ROWS), 2)
+                return np.flatnonzero(column.codes < groups)
+    return rows
+
+
 def choose_id(
     free: Sequence[Column], rows: np.ndarray, judge: Judge, is_place: bool
 ) -> list[Column]:
     count, merged = len(rows), np.zeros(len(rows), np.int32)
+    free = [column for column in free if not (is_place and _describes_a_fix(column.name))]
     samples = {column: column.at(rows) for column in free if _could_label(column)}
     claims = {column: claim_of(column.name) for column in samples}
     splits = {column: judge.split(sample.codes, column) for column, sample in samples.items()}
@@ -164,6 +186,9 @@ def choose_id(
     best = chosen[0]
     for column in chosen[1:]:
         is_better = splits[column].typical_step < 0.5 * splits[best].typical_step
+        # A column that is named as an id gives way to any other only if it leaves a muddle.
+        if claims[best] <= Claim.ID and claims[column] == Claim.NONE:
+            is_better &= splits[best].ties > 0.2 or splits[column].changes > 0.8 * count
         is_finer = splits[best].groups == 1 < splits[column].groups and claims[column] <= Claim.ID
         if is_finer or (is_better and splits[column].groups <= 0.7 * count):
             best = column
@@ -184,6 +209,10 @@ def combined(columns: Sequence[Column]) -> np.ndarray:
         pairs = codes.astype(np.int64) * (column.codes.max() + 1) + column.codes
         codes = Column("", pa.array(pairs)).codes
     return codes
+
+
+def _describes_a_fix(name: str) -> bool:
+    return claim_of(name) == Claim.NONE and bool(OF_A_FIX & set(names.main_words(name)))
 
 
 def _could_label(column: Column) -> bool:

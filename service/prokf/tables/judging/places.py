@@ -71,10 +71,18 @@ def choose_place(table: Table, free: Sequence[Column], options: Options) -> Plac
         is_point = column.is_text and column.mostly(lambda cell: re.match(_PAIR, cell))
         if is_point and is_named and column.mostly(lambda cell: "." in cell):
             return Place([column], [])
+    for lat_at, column in enumerate(table.columns[:-3]):
+        # With no names, as in 4706.0,N,00812.0,E.
+        first, north, second, east = table.columns[lat_at : lat_at + 4]
+        is_lettered = _holds_only(north, "n|s") and _holds_only(east, "e|w")
+        if is_lettered and column in free and is_numeric(first) and is_numeric(second):
+            return Place([first, second], [north, east])
     by_name = {column.name.casefold(): column for column in free}
     for name, column in by_name.items():
         if name.endswith("coordinates.0") and (other := by_name.get(name[:-1] + "1")):
             return Place([other, column], [None, None])  # GeoJSON's order
+        if name.endswith(("latlng.0", "latlon.0")) and (other := by_name.get(name[:-1] + "1")):
+            return Place([column, other], [None, None])
     lone = [c for c in (*lats, *lons) if lat or lon or not _rest(c, LATITUDE + " " + LONGITUDE)]
     if lone and (lon or bare_name(lone[0].name) != "long"):
         missing = "longitude (--lon)" if lats else "latitude (--lat)"
@@ -111,19 +119,23 @@ def _hemisphere(table: Table, beside: Column, letters: str) -> Column | None:
     for index in sorted(range(len(table.columns)), key=lambda k: abs(k - at - 0.6)):
         column = table.columns[index]
         is_near = index == at + 1 or names & set(words_of(column.name))
-        sample = column.sample if is_near and column.is_text else []
-        if sample and all(re.fullmatch(letters, cell, re.I) for cell in sample):
+        if is_near and _holds_only(column, letters):
             return column
     return None
 
 
+def _holds_only(column: Column, letters: str) -> bool:
+    sample = column.sample if column.is_text else []
+    return bool(sample) and all(re.fullmatch(letters, cell, re.I) for cell in sample)
+
+
 def read_place(place: Place, table: Table, options: Options, note: Note) -> np.ndarray:
-    """Degrees, a row per row. NaN where there is no fix."""
+    """Degrees, a row per row. NaN where there is no fix, or for the half that one lacks."""
     if len(place.columns) == 1:
         points = _read_pairs(place.columns[0], table)
     else:
         points = np.column_stack([_read_angles(c, table, options) for c in place.columns])
-    unit = options.place_unit or _unit_of(place.columns[0].name, points, note)
+    unit = options.place_unit or _unit_of(place, points, note)
     if unit == "ddmm":
         points = np.trunc(points / 100) + np.fmod(points, 100) / 60
     elif unit != "deg":
@@ -145,9 +157,9 @@ def read_place(place: Place, table: Table, options: Options, note: Note) -> np.n
     if impossible.any():
         note(f"not a place on Earth, so read as missing: {listed(table.lines[impossible])}")
     no_fix = ((lat == 0) & (lon == 0)) | _marked_no_fix(table)
-    if (no_fix := no_fix & np.isfinite(lat)).any():
+    if (no_fix := no_fix & np.isfinite(points).any(1)).any():
         note(f"no fix, so read as missing: {listed(table.lines[no_fix])}")
-    points[impossible | no_fix | np.isnan(lat) | np.isnan(lon)] = np.nan
+    points[impossible | no_fix] = np.nan
     return points
 
 
@@ -168,8 +180,8 @@ def _marked_no_fix(table: Table) -> np.ndarray:
     return marked
 
 
-def _unit_of(name: str, points: np.ndarray, note: Note) -> str:
-    some = np.abs(points[:: len(points) // 2000 + 1])
+def _unit_of(place: Place, points: np.ndarray, note: Note) -> str:
+    name, some = place.columns[0].name, np.abs(points[:: len(points) // 2000 + 1])
     some = some[np.isfinite(some).all(1) & some.any(1)]
     stated = next((UNIT_WORDS[word] for word in words_of(name) if word in UNIT_WORDS), None)
     if stated or not len(some) or np.median(some.max(1)) <= 360:
@@ -185,7 +197,8 @@ def _unit_of(name: str, points: np.ndarray, note: Note) -> str:
     elif 9e7 < size[0] <= 9e8 or (size[0] <= 9e8 and 1.8e8 < size[1] <= 1.8e9):
         unit = "e7"
     if unit != "deg":
-        note(f"{WARNING}latitude and longitude are not degrees; read as {unit} (--place-unit)")
+        doubt = "" if unit == "ddmm" and all(place.hemispheres) else WARNING  # NMEA's own way
+        note(f"{doubt}latitude and longitude are not degrees; read as {unit} (--place-unit)")
     return unit
 
 

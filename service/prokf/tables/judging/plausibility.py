@@ -1,15 +1,14 @@
 """Signs that the columns were chosen wrongly, each with the flag that would put it right."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
 from prokf.tables.judging.places import metres_between
 from prokf.tables.names import is_unnamed
 from prokf.tables.notes import WARNING, Note, counted, listed
-
-if TYPE_CHECKING:
-    from prokf.tables.recording import Recording
+from prokf.tables.table import Column
+from prokf.tables.times import Times
 
 FAR = 100_000
 """Metres."""
@@ -18,8 +17,18 @@ FAST = 400
 MOST_ROWS = 100_000
 
 
-def check_recording(recording: "Recording", is_time_guessed: bool, note: Note) -> None:
-    tracks, count = list(recording.tracks.values()), len(recording.lines)
+def check_tracks(
+    tracks: list[np.ndarray],
+    lines: np.ndarray,
+    clock: Times,
+    values: np.ndarray,
+    note: Note,
+    *,
+    guessed_time: Sequence[Column],
+    is_place: bool,
+) -> None:
+    """`tracks` is the rows of each, in time order."""
+    count, times = len(lines), clock.seconds
     if count > 2 and len(tracks) > 0.7 * count:
         note(
             f"{WARNING}most tracks have a single row, which filtering cannot improve; "
@@ -30,25 +39,29 @@ def check_recording(recording: "Recording", is_time_guessed: bool, note: Note) -
     tracks = [rows[:MOST_ROWS] for rows in tracks[: np.searchsorted(ends, MOST_ROWS) + 1]]
     rows = np.concatenate(tracks)
     owners = np.repeat(np.arange(len(tracks)), [len(part) for part in tracks])
-    is_read = np.isfinite(recording.values[rows]).all(1)
+    is_read = np.isfinite(values[rows]).all(1)
     rows, same = rows[is_read], np.diff(owners[is_read]) == 0
     if not same.any():
         return
-    values, gaps = recording.values[rows], np.diff(recording.times[rows])[same]
-    clock = recording.roles.time if is_time_guessed else []
-    is_uneven = (recording.times[rows] % 1).any() and gaps.std() > 0.1 * gaps.mean()
-    if clock and is_unnamed(clock[0].name) and is_uneven and not recording.is_dated.any():
+    values, gaps = values[rows], np.diff(times[rows])[same]
+    is_uneven = (times[rows] % 1).any() and gaps.std() > 0.1 * gaps.mean()
+    if (
+        guessed_time
+        and is_unnamed(name := guessed_time[0].name)
+        and is_uneven
+        and not clock.is_epoch
+    ):
         note(
-            f"{WARNING}{clock[0].name!r} is taken for the time only because it rises; say so with "
+            f"{WARNING}{name!r} is taken for the time only because it rises; say so with "
             "--time, or if it is a reading, --time none"
         )
-    differs = np.diff(values, axis=0).any(1)[same]
+    differs = np.diff(values, axis=0)[same].any(1)
     if (tied := np.mean((gaps == 0) & differs)) > 0.3:
         note(
             f"{WARNING}{tied:.0%} of rows have the time of the row before and another reading; "
             "name what tells them apart with --id, or a finer time with --time"
         )
-    if recording.kind != "place":
+    if not is_place:
         return
     steps = metres_between(values)[same]
     if not differs.any() and len(steps) > 5:
@@ -58,7 +71,7 @@ def check_recording(recording: "Recording", is_time_guessed: bool, note: Note) -
         longest = steps[jumps].max() / 1000
         note(
             f"{WARNING}{counted(jumps.sum(), 'jump')} of up to {longest:,.0f} km, "
-            f"at {listed(recording.lines[rows[1:][same][jumps]])}. Unless those are bad fixes, "
+            f"at {listed(lines[rows[1:][same][jumps]])}. Unless those are bad fixes, "
             "name the column that tells tracks apart with --id, or check --lat and --lon"
         )
     elif (fast := np.mean(steps > FAST * gaps + 50)) > 0.2:
@@ -66,7 +79,7 @@ def check_recording(recording: "Recording", is_time_guessed: bool, note: Note) -
             f"{WARNING}{fast:.0%} of steps are faster than {FAST} m/s; check --id, --time "
             "and --time-unit"
         )
-    elif recording.is_timed and not recording.is_dated.any() and np.median(gaps) >= 100:
+    elif clock.meaning and not clock.is_epoch and np.median(gaps) >= 100:
         _check_unit(gaps, note)
 
 

@@ -24,14 +24,20 @@ WRITERS: dict[str, Writer] = {
     ".geojson": write_geojson,
     ".json": write_geojson,
 }
+NOT_WRITTEN = (
+    "kml kmz tcx fit nmea igc shp gpkg fgb xlsx xls ods jsonl ndjson xml yaml html feather arrow "
+    "avro orc nc h5 hdf5 mat npy npz pkl db sqlite gz bz2 xz zst zip png jpg svg pdf"
+)
+"""Formats whose programs would fail on CSV."""
 
 
-def writer_for(path: Path | None) -> Writer:
-    if path is None or not path.suffix:
-        return write_csv
-    if path.suffix.lower() not in WRITERS:
+def writer_for(path: Path | None, note: Note) -> Writer:
+    suffix = path.suffix.lower() if path else ""
+    if path and suffix[1:] in NOT_WRITTEN.split():
         raise Invalid(f"-o: got {path.name!r}, expected a name ending in {', '.join(WRITERS)}")
-    return WRITERS[path.suffix.lower()]
+    if suffix and suffix not in WRITERS:
+        note(f"{suffix} is no format's ending, so the output is CSV")
+    return WRITERS.get(suffix, write_csv)
 
 
 def check_writable(write: Writer, recording: Recording, is_geodetic: bool) -> None:

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO
-from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 import orjson
 import pyarrow as pa
 
 from prokf.tables.formats.gpx import FIGURES, OWN, GpxParts
+from prokf.tables.formats.xmltree import escape, quoteattr
 from prokf.tables.names import main_words, words_of
 from prokf.tables.notes import Note, listed
 from prokf.tables.numbers import is_numeric, rough_numbers
@@ -66,22 +66,23 @@ def write_gpx(file: BinaryIO, recording: Recording, results: Results, note: Note
     places = results.numbers[:, :2]
     if recording.table.gpx:
         places = np.where(np.isnan(places), recording.values[:, :2], places)
-    if len(lost := recording.lines[np.isnan(places[:, 0])]):
+    if len(lost := recording.lines[np.isnan(places).any(1)]):
         note(f"GPX has no point without a place, so it leaves out {listed(lost)}")
     segment = recording.table.find("segment")
     contents = _Contents(recording, results, segment)
     for name, rows in _whole_tracks(recording).items():
-        write(f"<trk><name>{escape(name)}</name>{parts.tracks.get(name, '')}")
-        rows = rows[np.isfinite(places[rows, 0])]
+        whole, point = ("rte", "rtept") if name in parts.routes else ("trk", "trkpt")
+        write(f"<{whole}><name>{escape(name)}</name>{parts.tracks.get(name, '')}")
         breaks: Any = np.flatnonzero(np.diff(segment.codes[rows])) + 1 if segment else []
         for part in np.split(rows, breaks):
-            write("<trkseg>\n")
-            for row, own, extensions in contents.of(part):
+            write("<trkseg>\n" * (whole == "trk"))
+            for row, own, extensions in contents.of(part[np.isfinite(places[part]).all(1)]):
                 extensions += _figures(results, row)
                 extensions = f"<extensions>{extensions}</extensions>" if extensions else ""
-                write(f"<trkpt {_place(*places[row].tolist())}>{own}{extensions}</trkpt>\n")
-            write("</trkseg>")
-        write("</trk>\n")
+                write(f"<{point} {_place(*places[row].tolist())}>{own}{extensions}</{point}>\n")
+            if whole == "trk":
+                write(parts.segments.get(part.max(initial=-1), "") + "</trkseg>")
+        write(f"</{whole}>\n")
     write("".join(part + "\n" for part in parts.after) + "</gpx>\n")
 
 

@@ -1,0 +1,81 @@
+"""Logs that mix kinds of row, each starting with its kind: `Fix,…` among `Raw,…`."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from prokf.errors import Invalid
+from prokf.tables.formats.header import Header, Row, is_data
+from prokf.tables.names import LATITUDE, is_familiar, rank
+from prokf.tables.notes import Note
+from prokf.tables.table import is_missing
+
+_TAG = re.compile(r"[$@]?[A-Za-z]\w{0,23}")
+
+
+class Kind(NamedTuple):
+    rows: int
+    width: int
+    names: list[str]
+    """Of the cells after the tag. None if no line declares them."""
+
+
+def is_mixed(top: Sequence[Row], has_named_values: bool) -> bool:
+    """Whether a line names some kind's columns; or with no header, kinds differ in width.
+
+    Columns that the user names by number are those of all rows.
+    """
+    kinds = kinds_in(top)
+    if any(map(is_familiar, (name for kind in kinds.values() for name in kind.names))):
+        return True
+    widths = {kind.width for kind in kinds.values() if kind.rows > 2}
+    is_ragged = len({(cells[0], len(cells)) for _, cells in top}) > 1.2 * len(kinds)
+    has_header = any(len(cells) > 2 and not is_data(cells) for _, cells in top[:10])
+    return len(widths) > 1 and not is_ragged and not has_header and not has_named_values
+
+
+def kinds_in(rows: Sequence[Row]) -> dict[str, Kind]:
+    """None unless nearly all rows start with a tag."""
+    groups: dict[str, list[int]] = defaultdict(list)
+    body = [k for k, (_, cells) in enumerate(rows) if not cells[0].startswith("#")]
+    for index in body:
+        groups[rows[index][1][0]].append(index)
+    groups = {tag: found for tag, found in groups.items() if _TAG.fullmatch(tag)}
+    if sum(map(len, groups.values())) < 0.9 * len(body) or len(groups) > 200:
+        return {}
+    kinds = {}
+    for tag, found in groups.items():
+        first = next((k for k in found[:3] if is_data(rows[k][1])), None)
+        if first is not None:
+            width = Counter(len(rows[k][1]) for k in found).most_common(1)[0][0]
+            above = (cells for _, cells in rows[: min(first, 2000)])
+            names = next((c[1 - width :] for c in above if _declares(c, tag, width)), [])
+            kinds[tag] = Kind(len(found), width, names)
+    return kinds
+
+
+def _declares(cells: list[str], tag: str, width: int) -> bool:
+    """As `# Fix,lat,lon`, `$COL,GNSS,lat,lon` or `FMT,130,GPS,LL,lat,lon` does."""
+    if not 1 < width <= len(cells):
+        return False
+    before, names = cells[: 1 - width], cells[1 - width :]
+    is_named = any(cell.lstrip("#$@ ") == tag.lstrip("$@") for cell in before)
+    return is_named and not is_data(names) and not any(map(is_missing, names))
+
+
+def one_kind(rows: Sequence[Row], given: str | None, note: Note) -> tuple[Header, list[Row]]:
+    """The kind that is given; else the one with places; else the commonest."""
+
+    def preference(tag: str) -> tuple[bool, bool, int]:
+        names = kinds[tag].names
+        return any(rank(name, LATITUDE) is not None for name in names), bool(names), kinds[tag].rows
+
+    kinds = kinds_in(rows)
+    tag = given or max(kinds, key=preference, default="")
+    if tag not in kinds:
+        raise Invalid(f"--sheet: got {given!r}, expected one of the kinds of row {list(kinds)}")
+    note(f"the rows are those of kind {tag!r}, of {list(kinds)[:20]} (--sheet)")
+    _, width, names = kinds[tag]
+    names = ["kind", *(names or (f"column {k}" for k in range(2, width + 1)))]
+    return Header(names, [tag, *names[1:]], 0), [row for row in rows if row[1][0] == tag]

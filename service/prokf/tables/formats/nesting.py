@@ -1,0 +1,188 @@
+"""Where the records are in nested JSON: the longest lists, and above all those with a time."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from prokf.errors import Invalid
+from prokf.tables.dates import is_moment
+from prokf.tables.formats.geojson import is_feature, point_of
+from prokf.tables.names import LATITUDE, LONGITUDE, TIME, rank
+from prokf.tables.numbers import looks_numeric
+from prokf.tables.table import Record, Table, flatten
+
+Route = tuple[str, ...]
+"""The dotted keys that lead from an item to a list in it, from each item of that to another…"""
+SAMPLE = 100
+WORTH = 10
+"""A record with a time is worth so many without one, and likewise with a place."""
+LONG_LIST = 16
+"""A shorter one may be a vector, and belongs to its record."""
+_PAIR = re.compile(r"(geo:)?-?\d+\.\d+°?, ?-?\d+\.\d+°?")
+
+
+def record_of(item: Any) -> Record:
+    """An item's fields, with nested keys joined by dots."""
+    if is_feature(item):
+        return point_of(item, 1)
+    if isinstance(item, list):
+        item = {f"column {k}": cell for k, cell in enumerate(item, 1)}
+    return flatten(item if isinstance(item, dict) else {"value": item})
+
+
+def best_route(items: list[Any], is_envelope: bool = False) -> Route:
+    """`is_envelope` says that the one item is a whole document, whose lists need no times."""
+    return _best(items, is_envelope, False)[1]
+
+
+def check_not_lists(table: Table) -> None:
+    """A few records that are mostly long lists are columns, with nothing to tell their times."""
+    lists = [name.rpartition(".")[0] for name in table.names if name.endswith(f".{LONG_LIST}")]
+    if lists and len(table.lines) < LONG_LIST:
+        raise Invalid(
+            f"the numbers are in lists with no times, under {lists[:5]}; "
+            "load the JSON and give them to prokf.filter as columns"
+        )
+
+
+def records_along(item: Any, route: Route, inherited: set[str]) -> Iterator[Record]:
+    """Each also has the fields of the items that hold it, whose names `inherited` gains."""
+    if not route:
+        yield record_of(item)
+        return
+    above = _own_fields(item)
+    for inner in items_under(item, route[0]):
+        for record in records_along(inner, route[1:], inherited):
+            added = {"parent." * (name in record) + name: cell for name, cell in above.items()}
+            inherited.update(added)
+            yield record | added
+
+
+def items_under(item: Any, keys: str) -> list[Any]:
+    return next((items for path, items in _lists_in(item) if path == keys), [])
+
+
+def joined(records: Iterable[Record], inherited: set[str]) -> list[Record]:
+    """Lists of latitudes, longitudes and other quantities become one record for each time."""
+    records = list(records)
+    for label in sorted(inherited):
+        kinds = list(dict.fromkeys(record.get(label, "") for record in records))
+        lat, lon = (_among(kinds, known) for known in (LATITUDE, LONGITUDE))
+        first = next((record for record in records if lat and record.get(label) == lat), {})
+        time = next((name for name, cell in first.items() if _is_time(name, cell)), None)
+        if lon and time and "value" in first:
+            rows = {r.get(time): {time: r.get(time, "")} for r in records if r.get(label) == lat}
+            for record in records:
+                rows.get(record.get(time), {})[record.get(label, "")] = record.get("value", "")
+            return list(rows.values())
+    return records
+
+
+def _among(names: Iterable[str], known: str) -> str | None:
+    return next((name for name in names if rank(name, known) is not None), None)
+
+
+def _is_time(name: str, cell: str) -> bool:
+    return rank(name, TIME) is not None or is_moment(cell)
+
+
+def _is_placed(fields: Record) -> bool:
+    is_named = _among(fields, LATITUDE + " coordinates latlng") is not None
+    return is_named or any(map(_PAIR.fullmatch, fields.values()))
+
+
+def _best(items: list[Any], is_envelope: bool, has_time: bool) -> tuple[float, Route]:
+    """The worth of the best route from these items. `has_time` says that one is inherited."""
+    sample, worths, times, places = items[:: len(items) // SAMPLE + 1], [], [], []
+    inner: dict[str, list[Any]] = defaultdict(list)
+    for item in sample:
+        fields = _own_fields(item)
+        places.append(_is_placed(fields))
+        times.append(any(map(_is_time, fields, fields.values())))
+        is_read = places[-1] or any(map(looks_numeric, fields.values()))
+        powers = places[-1] + (times[-1] or (has_time and places[-1]))
+        worths.append(WORTH**powers if is_read else 1 / WORTH)
+        for path, found in _lists_in(item):
+            inner[path] += found
+    best: tuple[float, Route] = (0 if is_envelope else sum(worths), ())
+    for path, found in inner.items():
+        worth, route = _best(found, False, not is_envelope and any(times) and not any(places))
+        # Within a record, a list with no times or places is only more of its fields.
+        if worth > best[0] and (is_envelope or route or worth > 2 * len(found)):
+            best = worth, (path, *route)
+    return best[0] * len(items) / max(len(sample), 1), best[1]
+
+
+def _own_fields(item: Any) -> Record:
+    def pruned(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {} if _by_key(node) else {key: pruned(value) for key, value in node.items()}
+        is_list = isinstance(node, list) and (len(node) > 3 or any(map(_is_nested, node)))
+        return {} if is_list else node
+
+    return record_of(list(map(pruned, item)) if isinstance(item, list) else pruned(item))
+
+
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, dict | list)
+
+
+def _lists_in(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Lists of records in an object and the objects in it, however they are laid out."""
+    if not isinstance(node, dict) or is_feature(node):
+        return
+    if keyed := _by_key(node):
+        yield path + "*", keyed
+        return
+    lists = {key: value for key, value in node.items() if isinstance(value, list) and value}
+    plain = {key: value for key, value in lists.items() if not _is_nested(value[0])}
+    for key, value in node.items():
+        if key in lists and key not in plain:
+            yield path + key, _with_names(value, key, node)
+        yield from _lists_in(value, f"{path}{key}.")
+    if plain:
+        length = max(map(len, plain.values()))
+        columns = {key: value for key, value in lists.items() if len(value) == length}
+        rows = zip(*columns.values(), strict=True)
+        yield path + "+".join(columns), [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def _with_names(rows: list[Any], key: str, holder: dict[str, Any]) -> list[Any]:
+    """Rows that are lists take their names from a list beside them."""
+    if not all(isinstance(row, list) for row in rows):
+        return rows
+    if key == "trace" and looks_numeric(start := str(holder.get("timestamp"))):
+        # readsb and ADS-B Exchange name nothing, and count from the file's timestamp.
+        names = ("time", "lat", "lon", "altitude (ft)", "speed (kt)", "course")
+        rows = [[round(float(start) + float(row[0]), 3), *row[1:]] for row in rows if row]
+        return [dict(zip(names, row, strict=False)) | {"icao": holder.get("icao")} for row in rows]
+    for name, names in holder.items():
+        is_header = re.search("col|name|head|field|key", name, re.I) and isinstance(names, list)
+        if is_header and len(names) == len(rows[0]) and not any(map(_is_nested, names)):
+            return [dict(zip(map(str, names), row, strict=False)) for row in rows]
+    return rows
+
+
+def _by_key(node: dict[str, Any]) -> list[Any]:
+    """The items of an object whose keys are data, such as times or vehicles. Else none."""
+    if len(node) < 2:
+        return []
+    keys, values = list(node)[:SAMPLE], list(node.values())[:SAMPLE]
+    if not any(map(_is_nested, values)):
+        is_timed = all(is_moment(key) for key in keys)
+        return [{"key": key, "value": value} for key, value in node.items()] if is_timed else []
+    firsts = [value[0] if isinstance(value, list) and value else value for value in values]
+    if not all(isinstance(first, dict) and first for first in firsts):
+        return []
+    if any(2 * len(first.keys() & firsts[0].keys()) <= len(firsts[0]) for first in firsts):
+        return []
+    if isinstance(values[0], list):
+        return [{"key": key, "items": value} for key, value in node.items()]
+    if not all(isinstance(value, dict) for value in node.values()):
+        return []
+    if all(key.isdigit() or is_moment(key) for key in list(firsts[0])[:SAMPLE]):
+        # pandas writes an object for each column, by the rows' labels.
+        return [{"index": k} | {name: node[name].get(k) for name in node} for k in firsts[0]]
+    is_data = len(node) > 4 or all(re.search(r"\d", key) for key in keys)
+    return [{"key": key} | value for key, value in node.items()] if is_data else []

@@ -1,0 +1,108 @@
+"""Records are found however JSON nests them, and among other kinds of row."""
+
+import json
+
+import pytest
+
+from prokf.errors import Invalid
+from tests.tables.support import read, sizes
+
+TIMES = [1715679000 + 10 * k for k in range(6)]
+LEVELS = [21.5, 21.6, 21.4, 21.7, 21.8, 21.6]
+READINGS = [{"time": t, "level": v} for t, v in zip(TIMES, LEVELS, strict=True)]
+PAIRS = [list(reading.values()) for reading in READINGS]
+NOTES = [{"title": f"note {k}", "rank": k} for k in range(9)]
+
+
+def fixes(lat=47.1):
+    return [{"time": t, "lat": lat + k / 1e4, "lon": 8.2} for k, t in enumerate(TIMES)]
+
+
+def lines(items, stamp=""):
+    return "".join(f"{stamp}{json.dumps(item)}\n" for item in items)
+
+
+SERIES = {
+    "beside longer notes": {"notes": NOTES, "data": {"series": [{"points": READINGS}]}},
+    "under a station": [{"name": "A", "lat": 47.1, "lon": 8.2, "height": 410, "data": READINGS}],
+    "in pages": [{"page": 1, "rows": READINGS[:3]}, {"page": 2, "rows": READINGS[3:]}],
+    "as columns": {"lat": 47.1, "bbox": [1, 2], "hourly": {"time": TIMES, "level": LEVELS}},
+    "as columns in a list": {"result": [{"timestamp": TIMES, "level": LEVELS}]},
+    "as pairs": {"data": {"result": [{"metric": {"job": "a"}, "values": PAIRS}]}},
+    "with names apart": {"results": [{"series": [{"columns": ["time", "v"], "values": PAIRS}]}]},
+    "by push key": {f"-N{k}x": reading for k, reading in enumerate(READINGS)},
+    "by time": {"meta": {"v": 1}, "series": {t: {"level": v} for t, v in PAIRS}},
+    "values by time": dict(PAIRS),
+    "as pandas writes": {"time": dict(enumerate(TIMES)), "level": dict(enumerate(LEVELS))},
+    "with lists of their own": [each | {"tags": [{"k": "a"}, {"k": "b"}]} for each in READINGS],
+}
+VANS = {"a": fixes(), "b": fixes(47.2)}
+SNAPSHOTS = [
+    {"time": t, "vehicles": [{"id": k, "lat": v[at]["lat"], "lon": 8.2} for k, v in VANS.items()]}
+    for at, t in enumerate(TIMES)
+]
+ACTIVITY = [{"time": TIMES[0], "activity": [{"type": "STILL", "confidence": 9}] * 3}] * 2
+FLEETS = {
+    "a list for each": json.dumps([{"vehicle": k, "trail": v} for k, v in VANS.items()]),
+    "a line for each": lines({"vehicle": k, "trail": v} for k, v in VANS.items()),
+    "a key for each": json.dumps(VANS),
+    "snapshots": json.dumps(SNAPSHOTS),
+    "a snapshot to a line": lines(SNAPSHOTS),
+    "with longer lists of their own": json.dumps(
+        {"locations": [f | {"id": k, "activity": ACTIVITY} for k, v in VANS.items() for f in v]}
+    ),
+    "after a topic": "".join(lines(v, f"{k} ") for k, v in VANS.items()),
+    "after a time": "".join(lines(v, f"[2024-05-15 08:00:00] {k} ") for k, v in VANS.items()),
+}
+
+
+@pytest.mark.parametrize("name", SERIES)
+def test_a_series_in_json(name):
+    recording = read(json.dumps(SERIES[name]))
+    assert (recording.times.tolist(), len(recording.tracks)) == (TIMES, 1)
+    assert recording.values.tolist() == [[level] for level in LEVELS]
+
+
+@pytest.mark.parametrize("name", FLEETS)
+def test_a_fleet_in_json(name):
+    recording = read(FLEETS[name])
+    assert sizes(recording) == {"a": 6, "b": 6}
+    assert recording.times[recording.tracks["b"]].tolist() == TIMES
+    assert recording.values[recording.tracks["b"][0]].tolist() == [47.2, 8.2]
+
+
+def test_lists_that_nothing_ties_together_are_named():
+    streams = [{"type": kind, "data": list(range(50))} for kind in ("distance", "watts")]
+    with pytest.raises(Invalid, match=r"lists with no times, under \['data'\]"):
+        read(json.dumps(streams))
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "# IMU,time,ax,ay,az,gz\n# GPS,time,lat,lon\n",
+        "IMU,time,ax,ay,az,gz\nGPS,time,lat,lon\n",
+        "FMT,1,IMU,Qffff,time,ax,ay,az,gz\nFMT,2,GPS,QLL,time,lat,lon\n",
+    ],
+)
+def test_the_kind_of_row_with_places_is_chosen(top):
+    imu = "".join(f"IMU,{k},0.1,0.2,9.8,0\n" for k in range(500))
+    text = top + imu + "".join(f"GPS,{f['time']},{f['lat']},8.2\n" for f in fixes())
+    assert read(text).times.tolist() == TIMES
+    assert read(text, sheet="IMU").value_names == ["ax", "ay", "az", "gz"]
+
+
+def test_kinds_with_no_names_are_not_mixed():
+    text = "".join(f"L {t} 1.5\nR {t} 7 8\nL {t + 5} 1.5\n" for t in TIMES)
+    assert read(text).values.tolist() == [[1.5]] * 12
+
+
+def test_ragged_rows_under_a_header_are_not_kinds():
+    text = "id,time,v,note\n" + "".join(f"a,{t},1.5\nb,{t},2.5,x\n" for t in TIMES)
+    assert sizes(read(text)) == {"a": 6, "b": 6}
+
+
+def test_arff():
+    top = "% A log\n@relation r\n@attribute time numeric\n@ATTRIBUTE 'air temp' real\n@data\n"
+    recording = read(top + "".join(f"{t},{v}\n" for t, v in PAIRS))
+    assert (recording.value_names, recording.times.tolist()) == (["air_temp"], TIMES)
