@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 from prokf.kernels import runtime
-from tests.load import bridge, bulk, files, fleet, kernels, memory, service
+from tests.load import bridge, bulk, files, fleet, kernels, memory, service, starts
 
-SECTIONS = ("files", "kernels", "service", "bulk", "bridge", "fleet", "memory")
+SECTIONS = ("starts", "files", "kernels", "service", "bulk", "bridge", "fleet", "memory")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
@@ -18,6 +18,7 @@ arguments = parser.parse_args()
 runtime.configure(None)
 with tempfile.TemporaryDirectory(dir="/tmp") as name:
     runs = {
+        "starts": lambda: starts.run(Path(name), arguments.brief),
         "files": lambda: files.run(Path(name), arguments.brief),
         "kernels": lambda: kernels.run(arguments.brief),
         "service": lambda: service.run(Path(name), arguments.brief, arguments.write),

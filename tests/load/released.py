@@ -1,17 +1,17 @@
-"""The released commit, taken from git, to be run beside this checkout."""
+"""A released commit, taken from git, to be run beside this checkout."""
 
 import os
 import subprocess
 from pathlib import Path
 
-COMMIT = "f150b81"
+FIRST, LATEST = "f150b81", "933c488"
 
 
-def released_env(folder):
+def released_env(folder, commit=FIRST):
     """The environment in which `python -m prokf` is the release, or None if git lacks it."""
-    copy = Path(folder) / "released"
+    copy = Path(folder) / f"released-{commit}"
     if not copy.is_dir():
-        command = ["git", "archive", COMMIT, "service", "clients"]
+        command = ["git", "archive", commit, "service", "clients"]
         try:
             archive = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
         except FileNotFoundError:
