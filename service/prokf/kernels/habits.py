@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy.special import chdtri
 
 from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement, iekf, kalman
@@ -216,7 +216,7 @@ def _with_time_error(shape: Shape, work: "Work", prior: Gaussian) -> "Work":
 
 
 def _is_far(nis: Array, observed: Array) -> Array:
-    limits = chdtri(np.maximum(np.arange(len(observed) + 1), 1), FAR_CHANCE)
+    limits = scipy.special.chdtri(np.maximum(np.arange(len(observed) + 1), 1), FAR_CHANCE)
     return nis > jnp.asarray(limits)[total(observed.astype(jnp.int32))]
 
 

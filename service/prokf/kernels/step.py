@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy.special import chdtri
 
 from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement, Transition, unscented
@@ -84,7 +84,7 @@ def step(shape: Shape, row: Array) -> Array:
 
 def surprise_threshold(components: Any) -> Any:
     """The NIS that a correct model exceeds with `SURPRISE_CHANCE`."""
-    return chdtri(np.maximum(components, 1), SURPRISE_CHANCE)
+    return scipy.special.chdtri(np.maximum(components, 1), SURPRISE_CHANCE)
 
 
 def method_of(shape: Shape, numbers: AllNumbers) -> Filter:
