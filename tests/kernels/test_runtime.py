@@ -13,3 +13,17 @@ print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
 """
     env = {name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"}
     assert subprocess.check_output([sys.executable, "-c", code], env=env, text=True) == "{1}\n"
+
+
+def test_a_fit_limits_the_blas_that_scipy_loads_late():
+    code = """
+import threadpoolctl
+from prokf.tables.modelling import one_thread
+with one_thread(with_scipy=False):
+    pass
+with one_thread():
+    import scipy.optimize
+    print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+"""
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=env, text=True) == "{1}\n"

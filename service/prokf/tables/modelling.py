@@ -34,13 +34,19 @@ def prepare_jax() -> None:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools(with_scipy: bool) -> ThreadpoolController:
+    if with_scipy:
+        # It brings its own copy of BLAS, which can be limited only once it is loaded.
+        import scipy.linalg  # noqa: F401
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """Threads only slow matrices this small, but the rest of the program may want them."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+def one_thread(with_scipy: bool = True) -> AbstractContextManager[Any]:
+    """Threads only slow matrices this small, but the rest of the program may want them.
+
+    A fit uses SciPy's BLAS, and so does the kernel of a large model.
+    """
+    return _thread_pools(with_scipy).limit(limits=1, user_api="blas")
 
 
 def given_spec(options: Options) -> dict[str, Any]:

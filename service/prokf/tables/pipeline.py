@@ -28,7 +28,11 @@ def filter_recording(recording: Recording, options: Options, smooth: bool, note:
     with waiting("choosing the model and its noise"):
         model = choose_model(straight, options, note)
     count = len(recording.lines)
-    with one_thread(), runtime.optimising(count > FEW_ROWS), waiting(f"filtering {count:,} rows"):
+    with (
+        one_thread(with_scipy=not model.shape.is_small),
+        runtime.optimising(count > FEW_ROWS),
+        waiting(f"filtering {count:,} rows"),
+    ):
         results = estimate(straight, model, smooth, note)
     for axis, circle in circles.items():
         results.numbers[:, 2 * axis] = circle.wrap(results.numbers[:, 2 * axis])
