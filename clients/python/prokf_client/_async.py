@@ -62,6 +62,10 @@ class AsyncClient:
         """Remove every session whose id starts so, and count them."""
         return await self._run(self._server.delete_sessions(prefix))
 
+    async def retune_sessions(self, prefix: str, patch: Spec | None = None, **fields: Any) -> int:
+        """Merge a patch into the spec of every session whose id starts so, and count them."""
+        return await self._run(self._server.retune_sessions(prefix, patch, fields))
+
     async def observe_fleet(
         self,
         observations: Observations,

@@ -265,6 +265,10 @@ class Server(SessionCalls):
     def delete_sessions(self, prefix: str) -> Call[int]:
         return (yield from self.ask("DELETE", "/sessions", prefix=prefix))["deleted"]
 
+    def retune_sessions(self, prefix: str, patch: Spec | None, fields: Spec) -> Call[int]:
+        body = {**(patch or {}), **fields}
+        return (yield from self.ask("PATCH", "/sessions", body, prefix=prefix))["retuned"]
+
     def fit(
         self, spec: Spec, observations: Observations, names: ColumnNames, robust: bool, guess: bool
     ) -> Call[Fit]:

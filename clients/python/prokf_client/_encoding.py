@@ -28,6 +28,8 @@ class UpdateOptions(TypedDict, total=False):
     std: Numbers
     R: Numbers
     at: Numbers
+    params: Mapping[str, float]
+    H: Numbers
     id: str | int
 
 

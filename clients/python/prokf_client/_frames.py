@@ -1,5 +1,6 @@
 """Data frames in and out. They are read by what they can do, so no frame library is needed."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import import_module
 from typing import Any, Literal, TypedDict
@@ -23,6 +24,10 @@ class ColumnNames(TypedDict, total=False):
     u: str | Sequence[str] | None
     at: str | Sequence[str] | None
     R: str | None
+    params: str | Sequence[str] | Mapping[str, str] | None
+    """A column of dicts; or a column for each, named like it or by its name."""
+    H: str | Sequence[str] | None
+    """A column of matrices, or a column for each number of a single row."""
     sensor: str | None
     id: str | None
 
@@ -46,10 +51,17 @@ def to_columns(frame: Any, names: ColumnNames) -> dict[str, list[Any]]:
         raise TypeError(f"got the keyword {min(unknown)!r}, expected any of {', '.join(FIELDS)}")
     columns = {}
     for field, source in _choose(present, names).items():
-        parts = [_values(frame, name, present) for name in as_list(source)]
+        parts = [_values(frame, name, present) for name in _sources(source)]
         if len({len(part) for part in parts}) != 1:
             raise invalid(f"{field}: expected one or more columns of equal length")
         columns[field] = parts[0] if len(parts) == 1 else list(map(list, zip(*parts, strict=True)))
+        if field in _NESTED:
+            cells = [_NESTED[field](item, source) for item in columns.pop(field)]
+            # Unless it was named, a column of plain values is something else, such as humidity.
+            if field in names or any(
+                isinstance(item, Mapping) or _is_matrix(item) for item in parts[0]
+            ):
+                columns[field] = cells
     if "t" not in columns and "t" not in names and _has_times_as_index(frame):
         columns["t"] = _cleaned(frame.index.tolist())
     if len({len(column) for column in columns.values()}) > 1:
@@ -66,6 +78,31 @@ def to_columns(frame: Any, names: ColumnNames) -> dict[str, list[Any]]:
     return columns
 
 
+def _sources(source: Any) -> list[Any]:
+    return list(source.values()) if isinstance(source, Mapping) else as_list(source)
+
+
+def _params(cell: Any, source: Any) -> dict[str, Any] | None:
+    """One that is missing keeps the spec's value."""
+    if not isinstance(cell, Mapping):
+        keys = list(source) if isinstance(source, Mapping) else as_list(source)
+        cell = dict(zip(keys, as_list(cell), strict=False))
+    return {key: value for key, value in cell.items() if value is not None} or None
+
+
+def _is_matrix(cell: Any) -> bool:
+    return any(isinstance(row, list) or getattr(row, "ndim", 0) for row in as_list(cell)[:1])
+
+
+def _matrix(cell: Any, source: Any) -> Any:
+    if _is_matrix(cell):
+        return cell
+    return (row := _vector(cell, "H")) and [row]
+
+
+_NESTED = {"params": _params, "H": _matrix}
+
+
 def _column_names(frame: Any) -> list[Any] | None:
     if isinstance(frame, Mapping):
         return list(frame)
@@ -76,7 +113,7 @@ def _column_names(frame: Any) -> list[Any] | None:
 def _choose(present: list[Any], names: Mapping[str, Any]) -> dict[str, Any]:
     """What the caller named, and for the other fields the columns that are named like them."""
     chosen = {field: source for field, source in names.items() if source is not None}
-    taken = {name for source in chosen.values() for name in as_list(source)}
+    taken = {name for source in chosen.values() for name in _sources(source)}
     free = [name for name in present if name not in taken]
     chosen |= {field: field for field in FIELDS if field not in names and field in free}
     by_lower = {str(name).lower(): name for name in free}
@@ -156,4 +193,17 @@ def to_frame(estimates: list[Estimate], states: list[str], is_place: bool, libra
     for name in Geo._fields if is_place else ():
         columns[name] = [getattr(e.geo, name, None) if e.started else None for e in estimates]
     columns |= {name: [getattr(estimate, name) for estimate in estimates] for name in _SCORES}
+    answers = list(map(_answers, estimates))
+    for name in dict.fromkeys(name for row in answers for name in row):
+        columns[f"answer_{name}" if name in columns else name] = [row.get(name) for row in answers]
     return module.table(columns) if library == "pyarrow" else module.DataFrame(columns)
+
+
+def _answers(estimate: Estimate) -> dict[str, Any]:
+    """By column, as the server's CSV has them."""
+    row: dict[str, Any] = dict(estimate.totals or {})
+    for name, zone in (estimate.zones or {}).items():
+        row |= {f"{name}_{key}": value for key, value in zone.items()}
+    if estimate.zones or estimate.events:
+        row["events"] = estimate.events and json.dumps(estimate.events, separators=(",", ":"))
+    return row | ({"alarm": estimate.alarm} if estimate.alarm else {})

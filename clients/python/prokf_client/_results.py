@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 
 from prokf_client._errors import APIError
 
@@ -23,6 +23,22 @@ class Calibrated(NamedTuple):
 
     mean: list[float]
     std: list[float]
+
+
+class Presence(TypedDict):
+    """Of one zone. `inside` is None until it is known."""
+
+    inside: bool | None
+    chance: float | None
+
+
+class Happening(TypedDict):
+    """One of an estimate's `events`. `t` is when it began."""
+
+    type: Literal["enter", "exit", "jump"]
+    t: float
+    zone: NotRequired[str]
+    size: NotRequired[list[float]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +68,10 @@ class Estimate:
     calibration: dict[str, dict[str, Calibrated]] | None = None
     received: float | None = field(default=None, compare=False)
     """From `read` and `sessions`: the server's clock at the session's last change."""
+    totals: dict[str, float] | None = None
+    zones: dict[str, Presence] | None = None
+    events: list[Happening] | None = None
+    alarm: Literal["unlikely", "stuck", "record"] | None = None
 
     @property
     def std(self) -> list[float]:

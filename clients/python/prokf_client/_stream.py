@@ -40,7 +40,7 @@ UNACKNOWLEDGED_PER_SESSION = 32
 UNREAD_EVENTS = 10_000
 FORKED = "this stream was opened before a fork: open another in this process"
 
-Only = Literal["surprising"] | None
+Only = Literal["surprising", "events"] | None
 
 
 class AsyncStream:

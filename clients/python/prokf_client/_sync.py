@@ -59,6 +59,10 @@ class Client:
         """Remove every session whose id starts so, and count them."""
         return self._run(self._server.delete_sessions(prefix))
 
+    def retune_sessions(self, prefix: str, patch: Spec | None = None, **fields: Any) -> int:
+        """Merge a patch into the spec of every session whose id starts so, and count them."""
+        return self._run(self._server.retune_sessions(prefix, patch, fields))
+
     def observe_fleet(
         self,
         observations: Observations,

@@ -224,7 +224,9 @@ def after_update(shape: Shape, method: Filter, work: "Work") -> "Work":
     """Sets a fault's reading aside, and follows a change, whatever the method and the gate did."""
     for kind, is_read in _each_kind(shape, work, "on_change", "longest_fault"):
         reading, before = _reading(shape, work, kind), work.habits.prior
-        is_believed = is_read & _is_far(work.info.nis, reading.observed)
+        # After a long silence PrO would stay wide, though the value is known.
+        is_known = work.habits.is_held & (method.noise_scale is None)
+        is_believed = is_read & (_is_far(work.info.nis, reading.observed) | is_known)
         is_faulty, lasted = jnp.zeros((), bool), jnp.zeros(())
         if "longest_fault" in work.sensed[kind].numbers:
             work, is_faulty, is_believed, lasted = _judged(work, kind, is_read, is_believed)

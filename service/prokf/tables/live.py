@@ -41,6 +41,7 @@ class LiveFilter:
         return results
 
     def _fill(self, results: Results, row: int, reply: dict[str, Any], is_read: np.ndarray) -> None:
+        results.answer(row, reply)
         if not reply.get("started", True):
             return
         place = reply.get("geo")

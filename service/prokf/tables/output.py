@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 INPUT = "_input"
 """Added to the name of an input column that an estimate has taken."""
+ANSWER_TYPES = {float: pa.float64(), bool: pa.bool_(), str: pa.string()}
 
 
 class Output(NamedTuple):
@@ -33,10 +34,10 @@ class Output(NamedTuple):
 
 def estimate_columns(results: "Results") -> list[Column]:
     arrays = [pa.array(numbers, from_pandas=True) for numbers in results.numbers.T]
-    named = zip(
-        [*results.names, "surprising"], [*arrays, pa.array(results.surprising)], strict=True
-    )
-    return [Column(name, cells, True) for name, cells in named]
+    arrays.append(pa.array(results.surprising))
+    arrays += [pa.array(cells, ANSWER_TYPES[kind]) for kind, cells in results.answers.values()]
+    names = distinct([*results.names, "surprising", *results.answers])
+    return [Column(name, cells, True) for name, cells in zip(names, arrays, strict=True)]
 
 
 def output_of(recording: Recording, figures: list[Column]) -> Output:

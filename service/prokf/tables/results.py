@@ -1,13 +1,15 @@
 """A recording's estimates, a row per input row."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from prokf.answers.columns import cells, column_types
 from prokf.errors import Invalid, Refusal
 from prokf.kernels.model import Model
 from prokf.models.sensors import Direct
@@ -31,6 +33,13 @@ class Results:
     """NaN where there is no estimate."""
     surprising: np.ndarray
     restarted: np.ndarray
+    answers: dict[str, tuple[type, np.ndarray]] = field(default_factory=dict)
+    """The columns of totals, zones, events and alarms: each one's type, and its cells or None."""
+
+    def answer(self, row: int, estimate: Mapping[str, Any]) -> None:
+        """Fills in those columns."""
+        for name, cell in cells(estimate).items():
+            self.answers[name][1][row] = cell
 
     @property
     def is_place(self) -> bool:
@@ -47,7 +56,11 @@ def blank_results(recording: Recording, model: Model) -> Results:
     names = [name + suffix for name in shown for suffix in ("", "_std")]
     names = PLACE_COLUMNS if model.shape.geodetic else distinct(names, ["surprising"])
     count = len(recording.lines)
-    return Results(names, np.full((count, len(names)), np.nan), *np.zeros((2, count), bool))
+    answers = {
+        name: (kind, np.full(count, None)) for name, kind in column_types(model.spec).items()
+    }
+    surprising, restarted = np.zeros((2, count), bool)
+    return Results(names, np.full((count, len(names)), np.nan), surprising, restarted, answers)
 
 
 def figures(
@@ -72,8 +85,9 @@ def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
     """
     motion, sensor = model.spec["motion"], next(iter(model.spec["sensors"].values()))
     can_shift = motion["type"] in CHOICES["motion"] and not motion.get("period")
-    can_shift &= not any(sensor.get(key) is not None for key in ("min", "max"))
-    can_shift &= not any(sensor.get(key) for key in ("ignore", "calibrate"))
+    can_shift &= not any(key in part for part in (sensor, motion) for key in ("min", "max"))
+    can_shift &= not any(sensor.get(key) for key in ("ignore", "calibrate", "counter"))
+    can_shift &= not model.spec.get("zones")
     if not (can_shift and has_own_starts(model) and np.isnan(values[0]).any()):
         return np.zeros(values.shape[1])
     firsts = np.isfinite(values).argmax(0)
@@ -138,6 +152,8 @@ def _fill(
             _as_first_readings(model, numbers, unread.sum(0))
     results.numbers[rows], results.surprising[rows] = numbers, track.surprising
     results.restarted[rows] = track.restarted
+    for row, parts in zip(rows.tolist(), track.answers, strict=True) if track.answers else ():
+        results.answer(row, parts)
     return track.converged
 
 

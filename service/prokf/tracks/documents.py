@@ -9,6 +9,7 @@ from typing import Any
 
 import orjson
 
+from prokf.answers import columns
 from prokf.errors import Invalid
 from prokf.kernels.model import Model
 from prokf.tracks.estimates import Estimate
@@ -24,13 +25,22 @@ def _names(model: Model) -> list[str]:
     names = [name + ending for name in model.state_names for ending in ("", "_std")]
     # Under wgs84 the place stands for the level position and velocity; a height stays.
     shown = [*PLACE, *names[4 : 2 * model.layout.axes]] if model.shape.geodetic else names
-    return ["seq", "t", *shown, "status", "surprising", "restarted"]
+    return [
+        "seq",
+        "t",
+        *shown,
+        "status",
+        "surprising",
+        "restarted",
+        *columns.column_types(model.spec),
+    ]
 
 
 def _row(model: Model, estimate: Estimate) -> dict[str, Any]:
     row = {
         "restarted": False,
         **estimate,
+        **columns.cells(estimate),
         "t": estimate["t"] if estimate["t"] > -math.inf else None,
     }
     if estimate.get("started", True):
@@ -64,7 +74,7 @@ def _geojson(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
         {
             "type": "Feature",
             "geometry": {"type": "Point", "coordinates": [row[name] for name in position]},
-            "properties": {name: row[name] for name in names if name not in position},
+            "properties": {name: row.get(name) for name in names if name not in position},
         }
         for row in _places(model, estimates)
     ]

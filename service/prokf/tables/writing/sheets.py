@@ -42,7 +42,7 @@ def write_csv(
             [column.cells.slice(first, CHUNK_ROWS) for column in group] for group in output
         )
         texts = [_guarded(Column("", cells).text, delimiter) for cells in (*labels, *others)]
-        texts[len(labels) : len(labels)] = map(_figures, figures)
+        texts[len(labels) : len(labels)] = (_figures(cells, delimiter) for cells in figures)
         _write_rows(file, texts, delimiter)
 
 
@@ -53,9 +53,11 @@ def _write_rows(file: BinaryIO, texts: Sequence[pa.Array], delimiter: str) -> No
     file.write(b"\n")
 
 
-def _figures(cells: pa.Array) -> pa.Array:
+def _figures(cells: pa.Array, delimiter: str) -> pa.Array:
+    if pa.types.is_string(cells.type):
+        return _guarded(cells.fill_null(""), delimiter)
     if pa.types.is_boolean(cells.type):
-        return pc.if_else(cells, "1", "0")
+        return pc.if_else(cells, "1", "0").fill_null("")
     numbers = cells.to_numpy(zero_copy_only=False)
     with np.errstate(all="ignore"):
         decimals = DIGITS - 1 - np.floor(np.log10(np.abs(numbers)))
