@@ -1,7 +1,7 @@
 """What people ask of a filter, each with the answer that they expect.
 
 As in `field_cases`, a case runs one seed and gives a figure for which smaller is better. The
-watchers were designed on seeds 100 to 109.
+watchers were designed on seeds from 100.
 """
 
 from math import inf
@@ -11,30 +11,12 @@ from scipy.signal import lfilter
 
 from prokf.kernels.model import build_model
 from prokf.tracks.offline import filter_track
-from tests.accuracy.field_cases import bodies, moved
+from tests.accuracy import inputs
+from tests.accuracy.field_cases import Case, metres
+from tests.accuracy.inputs import HOME, gauge, places, tracker
+from tests.accuracy.truth import Recording
+from tests.pages import markdown_table
 from tests.tracks.support import Track
-
-HOME = np.array([48.0, 11.0])
-
-
-def tracker(method, noise, axes=2, std=5, **more):
-    """With the method `moving`, that motion and no noise."""
-    motion = {"type": "constant_velocity", "noise": noise}
-    return {
-        "method": "auto" if method == "moving" else method,
-        "frame": "wgs84",
-        "motion": ({"type": "moving"} if method == "moving" else motion) | {"axes": axes},
-        "sensors": {"gps": {"type": "position", "std": std}},
-        **more,
-    }
-
-
-def gauge(method, noise, std, motion=None, **sensor):
-    return {
-        "method": method,
-        "motion": {"type": "random_walk", "axes": 1, "noise": noise, **(motion or {})},
-        "sensors": {"gauge": {"type": "position", "std": std, **sensor}},
-    }
 
 
 def gps_errors(rng, times, scatter, drift, axes=2, drift_time=60):
@@ -43,11 +25,6 @@ def gps_errors(rng, times, scatter, drift, axes=2, drift_time=60):
     pushes = drift * rng.normal(size=(len(times), axes))
     pushes[1:] *= np.sqrt(1 - kept**2)
     return lfilter([1], [1, -kept], pushes, axis=0) + scatter * rng.normal(size=pushes.shape)
-
-
-def places(offsets):
-    east, north = offsets.T
-    return moved(HOME, np.hypot(east, north), np.degrees(np.arctan2(east, north)))
 
 
 def answers(spec, times, values, std=None):
@@ -130,83 +107,53 @@ def fuel(method, seed):
     return np.abs(np.subtract(sizes, [150, -25])).max() if len(sizes) == 2 else inf
 
 
-def _means(estimates, index=0):
-    return np.array([estimate.mean[index] for estimate in estimates])
+WITH_MOVING = ("pro", "auto", "moving")
+CASES = [
+    Case("A walk with a stop", "% of `distance`", 8, distance, WITH_MOVING),
+    Case("A hike, by GPS height", "% of `rise` and `fall`", 20, ascent, WITH_MOVING),
+    Case("Parked 5 m inside a fence", "events but the `exit`", 0, fence, WITH_MOVING),
+    Case("A value at a threshold", "events but the `exit`", 0, threshold),
+    Case("Refuelling and theft", "L, of the only two `jump`s", 5, fuel),
+    *inputs.CASES,
+]
+DRIVES = {
+    "Designed on": ("phone_opensky1", "spp_nagoya"),
+    "Held out": ("phone_downtown1", "phone_elevated1", "spp_nagoya_velocity"),
+}
 
 
-def cruising(method, noise, std, **sensor):
-    return gauge(method, noise, std, {"type": "constant_velocity"}, **sensor)
+def drive(recording, method):
+    """The error of `distance`, as a share of the truth's path where that is known."""
+    spec = recording.spec | {"method": method, "totals": ["distance"], "history": 0}
+    if method == "moving":
+        spec |= {"method": "auto", "motion": "moving"}
+    found = Track(spec).observe_many(recording.observations)
+    steps = np.diff([estimate.totals["distance"] for estimate in found])
+    true_steps = metres(recording.truth[:-1], recording.truth[1:])
+    return steps[np.isfinite(true_steps)].sum() / np.nansum(true_steps) - 1
 
 
-def counter(kind, method, seed):
-    """The worst error of the rate, through wraps or restarts and two lone zeros."""
-    rng, times = np.random.default_rng(seed), 15.0 * np.arange(300)
-    counts = rng.uniform(0, 2**32) + np.cumsum(15 * 6e6 * rng.normal(1, 0.05, len(times)))
-    if kind is True:
-        for restart in (80, 200):
-            counts[restart:] -= counts[restart] - rng.uniform(0, 15 * 6e6)
-    else:
-        counts %= kind["wraps"]
-    counts[[50, 150]] = 0
-    found = Track(cruising(method, 1e10, 1e4, counter=kind)).observe_many(bodies(times, counts))
-    return 100 * np.abs(_means(found, 1)[5:] / 6e6 - 1).max()
+def worst_of(case, method, seeds):
+    """The worst figure, in bold where that is past the limit."""
+    figures = [case.run(method, seed) for seed in seeds]
+    worst, misses = max(figures), sum(figure > case.limit for figure in figures)
+    text = "fails" if worst == inf else f"{worst:,.0f}" if worst >= 10 else f"{worst:.2g}"
+    return f"**{text}** ({misses} of {len(figures)})" if misses else text
 
 
-def never_negative(method, seed):
-    """The mean while the truth is 0, or infinity if any estimate is negative."""
-    rng, times = np.random.default_rng(seed), np.arange(1000.0)
-    truth = np.maximum(40 * np.sin(times / 50) - 20, 0)
-    track = Track(gauge(method, 0.3, 2, {"min": 0}) | {"history": 1000})
-    means = _means(track.observe_many(bodies(times, truth + 2 * rng.normal(size=len(times)))))
-    is_sound = min(means.min(), _means(track.history(smooth=True)).min()) >= 0
-    return means[truth == 0].mean() if is_sound else inf
+def table(seeds=range(20)):
+    rows = [
+        [case.name, f"{case.limit:g} {case.measure}"]
+        + [worst_of(case, m, seeds) if m in case.methods else "" for m in WITH_MOVING]
+        for case in CASES
+    ]
+    return markdown_table(["Case", "Limit", *(f"`{method}`" for method in WITH_MOVING)], rows)
 
 
-def shrinking_box(method, seed):
-    rng, times = np.random.default_rng(seed), np.arange(30) / 30
-    track = Track(gauge(method, 100, 2, {"type": "constant_velocity", "min": 0}))
-    track.observe_many(bodies(times, 160 - 100 * times + 2 * rng.normal(size=len(times))))
-    return max(-track.forecast([1.5], None)[0]["mean"][0], 0)
-
-
-def on_change(method, seed):
-    rng, track = np.random.default_rng(seed), Track(gauge(method, 10, 15, on_change=True))
-    track.observe_many(bodies(5 * np.arange(61), np.r_[rng.normal(2000, 15, 60), 0]))
-    return abs(track.predict(60.0).mean[0])
-
-
-def tilt_spec(method, **sensor):
-    motion = {
-        "type": "expression",
-        "states": ["tilt", "bias"],
-        "controls": ["gyro"],
-        "next": {"tilt": "tilt + (gyro - bias) * dt"},
-        "Q": [0.05, 1e-4],
-    }
-    sensors = {"gravity": {"type": "expression", "outputs": ["tilt"], "std": 2, **sensor}}
-    initial = {"mean": [0, 0], "cov": [100, 1], "t": 0}
-    return {"method": method, "motion": motion, "sensors": sensors, "initial": initial}
-
-
-def lying_sensor(method, seed):
-    rng, times = np.random.default_rng(seed), np.arange(1, 2001) / 50
-    truth = 20 * np.sin(times)
-    gyro = np.diff(truth, prepend=0) * 50 + rng.normal(0.5, 1, len(times))
-    read = truth + 15 * (times % 10 > 8) * rng.choice([-1, 1]) + rng.normal(0, 2, len(times))
-    sent = [body | {"u": [u]} for body, u in zip(bodies(times, read), gyro.tolist(), strict=True)]
-    found = Track(tilt_spec(method, longest_fault=3)).observe_many(sent)
-    return np.abs(_means(found) - truth)[50:].max()
-
-
-def uncertain_times(method, seed):
-    """How often the 95% ellipse misses the place at the time that was stamped."""
-    rng, times = np.random.default_rng(seed), 5.0 * np.arange(600)
-    course = rng.uniform(0, 2 * np.pi)
-    velocity = 230 * np.array([np.sin(course), np.cos(course)])
-    fixes = np.outer(times + rng.normal(0, 0.4, len(times)), velocity)
-    spec = cruising(method, 1, 10, time_std=0.4)
-    spec["motion"]["axes"] = 2
-    found = Track(spec).observe_many(bodies(times, fixes + rng.normal(0, 10, fixes.shape)))
-    errors = np.array([estimate.mean[:2] for estimate in found]) - np.outer(times, velocity)
-    covs = np.array([estimate.cov for estimate in found])[:, :2, :2]
-    return 100 * np.mean(np.einsum("ni,nij,nj->n", errors, np.linalg.inv(covs), errors) > 5.991)
+def drives_table(data):
+    rows = [
+        [f"`{name}`", use, *(f"{drive(Recording(data, name), m):+.1%}" for m in WITH_MOVING)]
+        for use, names in DRIVES.items()
+        for name in names
+    ]
+    return markdown_table(["Drive", "", *(f"`{method}`" for method in WITH_MOVING)], rows)

@@ -6,7 +6,7 @@ import pytest
 from prokf.errors import Invalid
 from prokf.kernels.model import build_model
 from tests.accuracy.field_cases import bodies
-from tests.accuracy.questions import cruising, gauge, tilt_spec
+from tests.accuracy.inputs import cruising, gauge, tilt_spec
 from tests.specs import assert_same_state, ship, walk
 from tests.tracks.support import Track
 

@@ -32,7 +32,7 @@ function draw() {
   if (tracks.size) {
     legend = drawDetail(plane, [...tracks.values()], fleet);
   } else {
-    for (const id of ["values", "errors", "nis"]) element(id).hidden = true;
+    for (const id of ["values", "errors", "nis", "events"]) element(id).hidden = true;
     element("plane").hidden = !fleet.sessions.size;
     if (fleet.sessions.size) legend = fleet.draw(plane, search, (id) => open([id]));
   }

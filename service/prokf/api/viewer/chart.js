@@ -1,6 +1,6 @@
 // Values over time.
 
-import { calmRange, colour, crosses, diamonds, dots, line, prepare, roundStep, shade, short } from "./drawing.js";
+import { calmRange, colour, crosses, diamonds, dots, label, line, prepare, roundStep, shade, short } from "./drawing.js";
 import { isDate, timeTicks } from "./times.js";
 
 function drawTimes(pen, ticks, x, width, top) {
@@ -17,7 +17,7 @@ function drawTimes(pen, ticks, x, width, top) {
 
 /**
  * Each series has a `colour` and any of `dots`, `odd`, `restarts`, `ahead` (lists of [t, value]),
- * `lines` (of such lists) and `bands` (of lists of [t, low, high]).
+ * `lines` (of such lists), `bands` (of lists of [t, low, high]) and `limits` (of [value, name, colour]).
  */
 export function drawChart(canvas, series, { logarithmic = false, fromZero = false } = {}) {
   const { pen, width, height } = prepare(canvas);
@@ -56,6 +56,11 @@ export function drawChart(canvas, series, { logarithmic = false, fromZero = fals
   pen.rect(box[0], box[1], box[2] - box[0], box[3] - box[1]);
   pen.clip();
   for (const s of series) {
+    for (const [value, name, ink] of s.limits ?? []) {
+      const [, level] = at([first, value]);
+      line(pen, [[box[0], level], [box[2], level]], ink, 1.5, [8, 3]);
+      label(Object.assign(pen, { textAlign: "left" }), name, [box[0] + 4, level - 4], ink);
+    }
     for (const band of s.bands ?? []) {
       shade(pen, [...band, ...band.map(([t, , top]) => [t, top]).reverse()].map(at), s.colour);
     }

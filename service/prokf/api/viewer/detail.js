@@ -1,5 +1,6 @@
 // The view of one session, or of several laid over each other.
 
+import { drawZones, limitsOf, listAnswers } from "./answers.js";
 import { drawChart } from "./chart.js";
 import { colour, crosses, diamonds, dots, line, shade } from "./drawing.js";
 import { projectionAround } from "./earth.js";
@@ -67,6 +68,7 @@ function drawPlane(plane, tracks, truth) {
   const fresh = truth ? [] : tracks.flatMap((track) => track.restarts.slice(-1).map((e) => positionOf(track, e)));
   const pen = plane.begin(inView, tracks[0].isPlace ? projection : null, 10 * (stds[stds.length >> 1] ?? 0), fresh);
   plane.onPick = () => {};
+  drawZones(pen, plane, projection, tracks);
   for (const track of tracks.filter((track) => track !== truth)) {
     const onScreen = (estimates) => estimates.map((e) => readingOf(track, e)).filter(Boolean).map(plane.toScreen);
     dots(pen, onScreen(track.estimates), colour("muted"), 1.5);
@@ -111,6 +113,7 @@ function drawValues(tracks, truth) {
     const { runs, restarts } = track;
     const bands = [...runs, track.forecast].map((run) => run.map(bounds));
     const own = { colour: colour(track.ink), lines: runs.map((run) => run.map(point)), restarts: restarts.map(point) };
+    own.limits = limitsOf(track, state);
     const odd = read(track.estimates.filter((estimate) => estimate.surprising));
     return track === truth ? own : { ...own, bands, odd, dots: read(track.estimates), ahead: track.forecast.map(point) };
   });
@@ -136,6 +139,7 @@ export function drawDetail(plane, open, fleet) {
   if (latest) projection ??= projectionAround(placeOf(latest));
   const errors = new Map(truth ? filters.map((track) => [track, errorsOf(track, truth)]) : []);
   drawSummary(open, tracks, errors, fleet);
+  listAnswers(tracks);
 
   const visible = { plane: tracks[0]?.isPlanar, values: tracks[0]?.isPlanar === false, errors: truth, nis: tracks[0] };
   for (const [id, isShown] of Object.entries(visible)) element(id).hidden = !isShown;

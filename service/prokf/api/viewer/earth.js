@@ -25,7 +25,7 @@ function mercator([lat0, lon0]) {
   };
 }
 
-function azimuthal(centre) {
+export function azimuthal(centre) {
   const lat0 = centre[0] * DEGREE;
   return {
     toPlane(place) {

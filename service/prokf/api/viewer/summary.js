@@ -11,7 +11,7 @@ const VERDICTS = {
 };
 const FAULTS = ["frozen", "silent", "noise_too_low"];
 
-const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
+export const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
 
 function sensorsOf({ sensors = {} }) {
   return Object.entries(sensors).map(([name, { verdict, readings, last_t }]) => make("span", {
@@ -50,7 +50,7 @@ function whyNotShown(track, drawn) {
   return track.estimates.length ? "" : "not started yet";
 }
 
-function replaceIfChanged(parent, rows) {
+export function replaceIfChanged(parent, rows) {
   // Left alone, its text can be selected and its tooltips read.
   const same = (row, k) => row.isEqualNode(parent.children[k]);
   if (rows.length !== parent.children.length || !rows.every(same)) parent.replaceChildren(...rows);
