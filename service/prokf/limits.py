@@ -31,5 +31,5 @@ class Limits:
     compiles_per_minute: int = _limit(60, "new model shapes per worker and minute")
     compiled_models: int = _limit(64, "compiled model shapes that a worker keeps")
     queue_depth: int = _limit(50_000, "observations waiting in a worker")
-    cache_bytes: int = _limit(128 * 2**20, "session states that a worker keeps in memory")
+    cache_bytes: int = _limit(256 * 2**20, "session states that a worker keeps in memory")
     subscriber_bytes: int = _limit(4 * 2**20, "changes waiting for one subscriber")

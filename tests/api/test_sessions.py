@@ -97,7 +97,7 @@ def test_a_retried_list_longer_than_the_history_is_recognised(client):
 def test_reset(client):
     session = client.session(spec=walk(initial=None))
     session.observe_many(readings((100, 1), (101, 2)))
-    assert (session.reset().seq, session.history()[0].started) == (3, False)
+    assert (session.reset().seq, session.history(-1)[0].started) == (3, False)
     assert session.observe(7, t=1).mean == [7]
     assert session.reset({"mean": [3], "cov": 2, "t": 0}).cov == [[2]]
 

@@ -4,15 +4,16 @@ from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from prokf.tracks.track import Track
+from prokf.tracks.tuning import Tuning
 from tests.specs import cruise, walk
 
 
 async def test_the_least_recent_kernel_is_dropped():
     compiler = Compiler(Limits(compiled_models=2), compile_step)
-    shapes = [build_model(spec).shape for spec in (walk(), walk("pro"), cruise())]
+    tunings = [Tuning(build_model(spec), Limits()) for spec in (walk(), walk("pro"), cruise())]
     for index in (0, 1, 0, 2):
-        await compiler.step(shapes[index])
-    assert list(map(compiler.has_step, shapes)) == [True, False, True]
+        await compiler.prepare(tunings[index])
+    assert list(map(compiler.is_ready, tunings)) == [True, False, True]
     compiler.close()
 
 
@@ -20,7 +21,7 @@ def test_cached_sessions_and_their_models_are_bounded_in_bytes():
     cache = TrackCache(Limits(cache_bytes=100_000))
 
     def track(spec):
-        return Track(cache.share(build_model(spec)), bytes(300), bytes(300), 0.0)
+        return Track.new(cache.share(build_model(spec)))
 
     shared = track(walk())
     for number in range(1000):

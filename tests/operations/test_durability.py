@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
 
 from prokf import record
@@ -96,6 +97,14 @@ def opened(server, client, name, stored):
     return session
 
 
+def assert_goes_on(estimate, mean):
+    """`auto` learns afresh after an upgrade. For the others, only processors' rounding differs."""
+    if estimate.noise_scale is None:
+        assert estimate.mean == pytest.approx(mean, rel=1e-5, abs=1e-6)
+    else:
+        assert (np.abs(np.subtract(estimate.mean, mean)) < 0.5 * np.array(estimate.std)).all()
+
+
 @pytest.mark.parametrize("stored", FIXTURE_2, ids=lambda stored: stored["name"])
 def test_format_2_opens_whole(server, client, name, stored):
     session = opened(server, client, name, stored)
@@ -105,27 +114,25 @@ def test_format_2_opens_whole(server, client, name, stored):
             expected["status"],
             "restarted" in expected,
         )
-        assert estimate.mean == pytest.approx(expected["mean"], rel=1e-5, abs=1e-6)
+        assert_goes_on(estimate, expected["mean"])
 
 
 @pytest.mark.parametrize("stored", FIXTURE, ids=lambda stored: stored["method"])
 def test_format_1_opens_whole(server, client, name, stored):
     session = opened(server, client, name, stored)
     assert session.observe([50, 0], 1, id="at-1").status == "duplicate"
-    # Float64 resolves a place on Earth to 1e-9 m, and processors round differently.
-    expected = pytest.approx(stored["mean_after_a_late_reading"], rel=1e-6, abs=1e-8)
-    assert session.observe([50, 4e-4], 4).mean == expected
+    assert_goes_on(session.observe([50, 4e-4], 4), stored["mean_after_a_late_reading"])
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
         (lambda r, log, spec: r.lset(log, -1, r.lindex(log, -1)[:-9] + bytes(9)), "damaged"),
-        (lambda r, log, spec: r.lset(log, -1, b"\x03" + r.lindex(log, -1)[1:]), "newer prokf"),
+        (lambda r, log, spec: r.lset(log, -1, b"\x04" + r.lindex(log, -1)[1:]), "newer prokf"),
         (lambda r, log, spec: r.set(log, "a string"), "damaged"),
         (lambda r, log, spec: r.delete(spec), "damaged"),
         (lambda r, log, spec: r.set(spec, "{"), "damaged"),
-        (lambda r, log, spec: r.set(spec, '{"format": 3, "spec": {}}'), "newer prokf"),
+        (lambda r, log, spec: r.set(spec, '{"format": 4, "spec": {}}'), "newer prokf"),
     ],
 )
 def test_a_damaged_record_fails_alone_and_is_kept(server, client, name, damage, message):

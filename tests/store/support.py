@@ -6,9 +6,10 @@ import struct
 from contextlib import asynccontextmanager
 
 from prokf.store.feed import Feed
-from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
+from prokf.store.sessions import Commit, Outcome, Store
+from prokf.tracks.past import EVERYTHING
 
-SPEC = b'{"format":2,"spec":{}}'
+SPEC = b'{"format":3,"spec":{}}'
 
 
 class Writer:
@@ -16,9 +17,9 @@ class Writer:
 
     def __init__(self, session, keep=5, ttl=None):
         self.session, self.keep, self.ttl = session, keep, ttl
-        self.token, self.entries = os.urandom(8), []
+        self.token, self.entries, self.private = os.urandom(8), [], b""
 
-    def commit(self, count=1, ids=b"", spec=b"", form=2):
+    def commit(self, count=1, ids=b"", spec=b"", form=3, private=b""):
         expected, nonce = b"".join(self.entries[-1:]), os.urandom(8)
         new = [
             struct.pack("<BQ8s8sI", form, seq, self.token, nonce, 60 + seq % 3)
@@ -27,7 +28,9 @@ class Writer:
         ]
         self.entries += new
         spec = spec or (b"" if expected else SPEC)
-        return Commit(self.session, expected, b"".join(new), ids, True, self.keep, self.ttl, spec)
+        held, self.private = self.private, private
+        change = expected, held, b"".join(new), private, ids, False
+        return Commit(self.session, *change, self.keep, self.ttl, spec)
 
 
 @asynccontextmanager

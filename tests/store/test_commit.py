@@ -10,7 +10,7 @@ from prokf.store.sessions import Outcome
 from tests.servers import Cluster, Redis
 from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at
 
-STORED, CONFLICT, REPEATED_ID, FORGOTTEN = Outcome
+STORED, CONFLICT, FORGOTTEN = Outcome
 
 
 @pytest.fixture(scope="module")
@@ -79,19 +79,49 @@ async def test_a_resent_commit_is_recognised(store, name):
         assert await store.commit([writer.commit(), first]) == [STORED, outcome]
 
 
-async def test_a_repeated_id_changes_nothing(store, name):
+async def test_ids_are_added_or_replaced(store, name):
     writer = Writer(name)
-    assert await store.commit([writer.commit(ids=hash_id("a"))]) == [STORED]
-    again = writer.commit(2, ids=hash_id("b") + hash_id("a"))
-    assert await store.commit([again]) == [REPEATED_ID]
-    assert await store.load_one(name, 9, ids=True) == (SPEC, writer.entries[:1], hash_id("a"))
+    for label in "ab":
+        assert await store.commit([writer.commit(ids=hash_id(label))]) == [STORED]
+    assert (await store.load_one(name, ids=True)).ids == hash_id("a") + hash_id("b")
+    await store.commit([replace(writer.commit(ids=hash_id("c")), replaces_ids=True)])
+    assert (await store.load_one(name, ids=True)).ids == hash_id("c")
+
+
+async def test_only_the_last_entrys_private_state_is_kept(store, name):
+    writer = Writer(name)
+    for private in (b"", b"first", b"second", b""):
+        assert await store.commit([writer.commit(private=private)]) == [STORED]
+        assert (await store.load_one(name)).private == private
+
+
+@pytest.mark.parametrize("part", [2, 3], ids=["ids", "head"])
+async def test_a_damaged_key_is_never_written(redis, store, name, part):
+    writer, keys = Writer(name), session_keys(name)
+    await store.commit([writer.commit(private=b"learnt")])
+    redis.client.delete(keys[part])
+    redis.client.rpush(keys[part], "a list")
+    before = list(map(redis.client.dump, keys))
+    assert await store.commit([writer.commit(ids=hash_id("a"), private=b"more")]) == [CONFLICT]
+    assert list(map(redis.client.dump, keys)) == before
+
+
+async def test_only_sessions_that_have_changed_are_loaded(any_store, name):
+    writers = [Writer(f"{name}-{k}") for k in range(9)]
+    await step(any_store, writers)
+    known = [writer.entries[-1] for writer in writers[:-1]] + [b""]
+    await step(any_store, writers[::3])
+    loaded = await any_store.load_changed([writer.session for writer in writers], known)
+    changed = {k: stored.entries for k, stored in enumerate(loaded) if stored}
+    assert changed == {k: writers[k].entries[-1:] for k in (0, 3, 6, 8)}
 
 
 @pytest.mark.parametrize(
     ("spec", "outcome"),
     [
         (b'{"format":1,"spec":{}}', STORED),
-        (b'{"format":3,"spec":{}}', CONFLICT),
+        (b'{"format":2,"spec":{}}', STORED),
+        (b'{"format":4,"spec":{}}', CONFLICT),
         (b'{"format":12,"spec":{}}', CONFLICT),
         (b"{", CONFLICT),
         (None, CONFLICT),
@@ -99,7 +129,7 @@ async def test_a_repeated_id_changes_nothing(store, name):
 )
 @pytest.mark.parametrize("retuned", [b"", SPEC])
 async def test_only_known_formats_are_written(redis, store, name, spec, outcome, retuned):
-    writer, (_, spec_key, _) = Writer(name), session_keys(name)
+    writer, (_, spec_key, *_) = Writer(name), session_keys(name)
     await store.commit([writer.commit(form=1)])
     redis.client.set(spec_key, spec) if spec else redis.client.delete(spec_key)
     before = list(map(redis.client.dump, session_keys(name)))
@@ -113,19 +143,19 @@ async def test_a_retune_replaces_the_spec_and_the_life(redis, store, name):
 
     writer, tuned = Writer(name, ttl=100_000), b'{"format":2,"spec":{"a": "b c\\n"}}'
     await step(store, [writer])
-    assert lives() == pytest.approx([100_000] * 3, abs=5)
+    assert lives() == pytest.approx([100_000] * 4, abs=5)
     writer.ttl = None
     retune = writer.commit(spec=tuned)
     assert await store.commit([retune, retune]) == [STORED, STORED]
-    assert await store.commit([replace(retune, entries=b"", spec=SPEC, ttl=5)]) == [CONFLICT]
-    assert ((await store.load_one(name)).spec, lives()) == (tuned, [-1] * 3)
+    assert await store.commit([replace(retune, entries=b"")]) == [CONFLICT]
+    assert ((await store.load_one(name)).spec, lives()) == (tuned, [-1] * 4)
 
     writer.ttl = 0.05
     assert await store.commit([writer.commit(spec=SPEC)]) == [STORED]
     async with asyncio.timeout(10):
         while name not in (await store.sweep(100))[1]:
             await asyncio.sleep(0.1)
-    assert (lives(), await store.page(name, "", 9)) == ([-2] * 3, [])
+    assert (lives(), await store.page(name, "", 9)) == ([-2] * 4, [])
 
 
 async def test_each_node_gets_one_script(cluster, name):

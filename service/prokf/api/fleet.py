@@ -34,11 +34,15 @@ async def list_sessions(
         float | None, Query(ge=0, le=1e12, description="Seconds without a change, at least.")
     ] = None,
     surprising: Annotated[bool | None, Query(description="Of the last reading.")] = None,
+    alarm: Annotated[
+        Literal["true", "false", "unlikely", "stuck", "record"] | None,
+        Query(description="Of the last reading: whether it has one, or which."),
+    ] = None,
     format: Literal["json", "geojson"] = "json",
     cov: WithCov = True,
 ) -> Response:
     """The sessions that meet every filter, in order of id. Follow `next` until it is null."""
-    filters = Filters(None if bbox is None else _box(bbox), silent_for, surprising)
+    filters = Filters(None if bbox is None else _box(bbox), silent_for, surprising, alarm)
     page = engine.fleet.page(prefix, after and check_id(after, "after"), limit, filters, cov)
     listing = await while_wanted(request, page)
     if format == "json":

@@ -13,6 +13,7 @@ from prokf.api.shortcut import read_body
 from prokf.engine.service import Engine
 from prokf.errors import Refusal
 from prokf.ids import ID_PATTERN, check_id
+from prokf.tracks.fields import Wanted, wanted
 
 T = TypeVar("T")
 
@@ -51,6 +52,19 @@ Session = Annotated[str, Depends(_session)]
 Prefix = Annotated[str, Depends(_prefix)]
 Json = Annotated[Any, Depends(_json)]
 WithCov = Annotated[bool, Query(description="false leaves the covariance out of estimates.")]
+
+
+async def _wanted(
+    cov: WithCov = True,
+    fields: Annotated[
+        list[str] | None,
+        Query(description="Only these fields of each estimate.", examples=[["geo,alarm"]]),
+    ] = None,
+) -> Wanted:
+    return wanted(cov, fields)
+
+
+Shown = Annotated[Wanted, Depends(_wanted)]
 
 
 async def while_wanted(request: Request, work: Coroutine[Any, Any, T]) -> T:

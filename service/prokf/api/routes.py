@@ -16,6 +16,7 @@ from prokf.api.parameters import (
     Body,
     Json,
     Session,
+    Shown,
     TheEngine,
     WithCov,
     reply,
@@ -56,27 +57,27 @@ async def retune_session(engine: TheEngine, session: Session, patch: Json) -> Re
 
 
 @router.post("/sessions/{id}/observations", **documented("Observations", "Estimates"))
-async def observe(engine: TheEngine, session: Session, body: Body, cov: WithCov = True) -> Response:
+async def observe(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Predict to `t`, then correct. A list gives a list, and is applied whole or not at all."""
-    return reply(await steps.change(engine, session, "observations", body, cov))
+    return reply(await steps.change(engine, session, "observations", body, wanted))
 
 
 @router.post("/sessions/{id}/predict", **documented("Prediction", "Estimate"))
-async def predict(engine: TheEngine, session: Session, body: Body, cov: WithCov = True) -> Response:
+async def predict(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Advance by `dt` or to `t`."""
-    return reply(await steps.change(engine, session, "predict", body, cov))
+    return reply(await steps.change(engine, session, "predict", body, wanted))
 
 
 @router.post("/sessions/{id}/update", **documented("Update", "Estimate"))
-async def update(engine: TheEngine, session: Session, body: Body, cov: WithCov = True) -> Response:
+async def update(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Correct at the session's present time, with no prediction."""
-    return reply(await steps.change(engine, session, "update", body, cov))
+    return reply(await steps.change(engine, session, "update", body, wanted))
 
 
 @router.post("/observations", **documented("Fleet", "FleetResults"))
-async def observe_fleet(engine: TheEngine, body: Body, cov: WithCov = True) -> Response:
+async def observe_fleet(engine: TheEngine, body: Body, wanted: Shown) -> Response:
     """Each observation is applied or refused alone. `spec` creates missing sessions."""
-    return reply(await steps.change_fleet(engine, body, cov))
+    return reply(await steps.change_fleet(engine, body, wanted))
 
 
 @router.get("/sessions/{id}", **documented(None, "SessionDescription"))
@@ -156,9 +157,9 @@ async def import_session(request: Request, engine: TheEngine, session: Session) 
 
 
 @router.post("/sessions/{id}/reset", **documented("Reset", "Estimate"))
-async def reset(engine: TheEngine, session: Session, body: Body, cov: WithCov = True) -> Response:
+async def reset(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Start the track again, from `initial` or as the spec says. `seq` keeps rising."""
-    return reply(await steps.change(engine, session, "reset", body, cov))
+    return reply(await steps.change(engine, session, "reset", body, wanted))
 
 
 @router.delete("/sessions/{id}", **documented(None, None, (204,)))

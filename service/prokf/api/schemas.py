@@ -6,46 +6,7 @@ from typing_extensions import TypedDict
 
 from prokf.spec.requests import Columns, FleetObservation
 from prokf.spec.session import Spec
-
-
-class Geo(TypedDict):
-    """Degrees, m/s, and degrees clockwise from true north."""
-
-    lat: float
-    lon: float
-    speed: float
-    course: float
-
-
-class Calibrated(TypedDict):
-    mean: list[float]
-    std: list[float]
-
-
-class Estimate(TypedDict):
-    session: str
-    seq: int
-    t: float | None
-    mean: list[float]
-    cov: NotRequired[list[list[float]]]
-    innovation: list[float | None] | None
-    nis: float | None
-    log_likelihood: float | None
-    status: Literal["applied", "late", "missing", "duplicate"]
-    surprising: bool
-    converged: bool
-    geo: NotRequired[Geo]
-    noise_scale: NotRequired[float]
-    sensor: NotRequired[str]
-    y: NotRequired[list[float | None]]
-    id: NotRequired[str]
-    started: NotRequired[Literal[False]]
-    reading_t: NotRequired[float | None]
-    set_aside: NotRequired[list[int]]
-    restored: NotRequired[list[int]]
-    restarted: NotRequired[Literal[True]]
-    calibration: NotRequired[dict[str, dict[Literal["drift", "scale", "offset"], Calibrated]]]
-    notice: NotRequired[str]
+from prokf.tracks.fields import Estimate
 
 
 class Problem(TypedDict):
@@ -119,7 +80,10 @@ class Fleet(TypedDict):
 
 
 class FleetResults(TypedDict):
-    """`results`; or for `columns`, an array per field of an estimate and the errors by index."""
+    """`results`; or for `columns`, an array per field of an estimate and the errors by index.
+
+    With an empty `fields` there are no `results`, and `errors` in any case.
+    """
 
     results: NotRequired[list[Estimate | ItemError]]
     columns: NotRequired[dict[str, list[Any]]]

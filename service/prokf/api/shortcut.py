@@ -5,6 +5,8 @@ recognise, such as one with other query parameters, takes the ordinary route to 
 """
 
 import re
+from contextlib import suppress
+from functools import lru_cache
 from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -14,13 +16,14 @@ from prokf.api.problems import problem_response
 from prokf.engine.service import Engine
 from prokf.errors import NotFound, Refusal, TooLarge
 from prokf.ids import check_id
+from prokf.tracks.fields import Wanted, wanted
 from prokf.tracks.jobs import ACTIONS
 
 _match_step = re.compile(rf"/v1/(?:observations|sessions/([^/]+)/({'|'.join(ACTIONS)}))").fullmatch
 _SESSIONS = "/v1/sessions/"
 _ENDINGS = "|".join([*ACTIONS, "forecast", "history", "export", "import", "stream"])
 _is_routed = re.compile(rf"[^/]*(/({_ENDINGS}))?").fullmatch
-_WITH_COV = {b"": True, b"cov=true": True, b"cov=false": False}
+_match_query = re.compile(r"(?:cov=(true|false)&?)?(?:fields=((?:[a-z_,]|%2C)*))?").fullmatch
 _JSON = (b"content-type", b"application/json")
 
 
@@ -41,6 +44,15 @@ async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
             return b"".join(chunks)
 
 
+@lru_cache(64)
+def _wanted_by(query: bytes) -> Wanted | None:
+    """None for a query that is for the ordinary route to read, or to refuse."""
+    if found := _match_query(query.decode("latin-1")):
+        with suppress(Refusal):
+            return wanted(found[1] != "false", None if found[2] is None else [unquote(found[2])])
+    return None
+
+
 def _check_for_slash(scope: Scope) -> None:
     """An id with a slash matches no route, or the wrong one, so routing could not say so."""
     sent = scope.get("raw_path", b"").partition(_SESSIONS.encode())[2].partition(b"/")[0]
@@ -59,7 +71,7 @@ class Shortcut:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         step = scope.get("method") == "POST" and _match_step(scope["path"])
-        if not step or (with_cov := _WITH_COV.get(scope["query_string"])) is None:
+        if not step or (shown := _wanted_by(scope["query_string"])) is None:
             try:
                 _check_for_slash(scope)
             except Refusal as refusal:
@@ -69,9 +81,9 @@ class Shortcut:
         try:
             body = await read_body(scope, receive, engine.limits.body_bytes)
             if step[1]:
-                reply = await steps.change(engine, step[1], step[2], body, with_cov)
+                reply = await steps.change(engine, step[1], step[2], body, shown)
             else:
-                reply = await steps.change_fleet(engine, body, with_cov)
+                reply = await steps.change_fleet(engine, body, shown)
         except Refusal as refusal:
             return await problem_response(refusal)(scope, receive, send)
         headers = [_JSON, (b"content-length", b"%d" % len(reply))]

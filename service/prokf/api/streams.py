@@ -10,11 +10,11 @@ from pydantic import Field, TypeAdapter
 from typing_extensions import TypedDict
 
 from prokf.api import bodies, replies
-from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, TheEngine, WithCov
+from prokf.api.parameters import LARGEST_SEQ, Prefix, Session, Shown, TheEngine
 from prokf.engine import metrics
 from prokf.engine.queue import Caller
 from prokf.engine.service import Engine
-from prokf.engine.subscription import Interest, Subscription
+from prokf.engine.subscription import ONLY, Interest, Subscription
 from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.ids import ID_PATTERN
 from prokf.keys.accounts import current_account
@@ -27,6 +27,8 @@ WINDOW = 2000
 """Observations of one socket that may be unanswered before it is no longer read."""
 LONGEST_BATCH = 256
 GONE = 4404
+
+Only = Literal["surprising", "events"] | None
 
 router = APIRouter(prefix="/v1")
 
@@ -45,12 +47,13 @@ async def session_stream(
     socket: WebSocket,
     engine: TheEngine,
     session: Session,
+    wanted: Shown,
     after: Annotated[int | None, Query(ge=0, le=LARGEST_SEQ)] = None,
-    cov: WithCov = True,
     batch: bool = False,
-    only: Literal["surprising"] | None = None,
+    only: Only = None,
 ) -> None:
-    async with engine.subscribe(Interest(session, "", cov, bool(only)), after) as subscription:
+    interest = Interest(session, "", wanted, ONLY[only] if only else 0)
+    async with engine.subscribe(interest, after) as subscription:
         await _Conversation(socket, engine, subscription, batch).run(resumes=False)
 
 
@@ -59,12 +62,13 @@ async def fleet_stream(
     socket: WebSocket,
     engine: TheEngine,
     prefix: Prefix,
+    wanted: Shown,
     resume: bool = False,
-    cov: WithCov = True,
     batch: bool = False,
-    only: Literal["surprising"] | None = None,
+    only: Only = None,
 ) -> None:
-    async with engine.subscribe(Interest(None, prefix, cov, bool(only)), None) as subscription:
+    interest = Interest(None, prefix, wanted, ONLY[only] if only else 0)
+    async with engine.subscribe(interest, None) as subscription:
         await _Conversation(socket, engine, subscription, batch).run(resume)
 
 
@@ -185,7 +189,7 @@ class _Conversation:
             if Duplicate in map(type, results):
                 again = {k: r for k, r in enumerate(results) if isinstance(r, Duplicate)}
                 names = [sessions[place] for place in again]
-                for estimate in describe(names, list(again.values()), subscription.with_cov):
+                for estimate in describe(names, list(again.values()), subscription.wanted):
                     subscription.say(estimate)
 
         if jobs:

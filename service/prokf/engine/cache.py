@@ -9,7 +9,7 @@ from prokf.limits import Limits
 from prokf.tracks.track import Track
 from prokf.tracks.tuning import Tuning
 
-TRACK_OVERHEAD = 330
+TRACK_OVERHEAD = 520
 TUNING_OVERHEAD = 8000
 RECENT_TUNINGS = 64
 
@@ -40,13 +40,11 @@ class TrackCache:
         for session, track in zip(sessions, tracks, strict=True):
             old, tuning = known.get(session), track.tuning
             if old is not None and old.tuning is tuning:
-                room += len(old.head) - len(track.head)
+                room += _own_size(old) - _own_size(track)
                 known.move_to_end(session)
             else:
                 self.drop(session)
-                room -= (
-                    TRACK_OVERHEAD + len(track.head) + (tuning not in self._users) * _size(tuning)
-                )
+                room -= _own_size(track) + (tuning not in self._users) * _size(tuning)
                 self._users[tuning] = self._users.get(tuning, 0) + 1
             known[session] = track
         self._room += room
@@ -55,11 +53,15 @@ class TrackCache:
 
     def drop(self, session: str) -> None:
         if old := self._tracks.pop(session, None):
-            self._room += TRACK_OVERHEAD + len(old.head)
+            self._room += _own_size(old)
             self._users[old.tuning] -= 1
             if not self._users[old.tuning]:
                 del self._users[old.tuning]
                 self._room += _size(old.tuning)
+
+
+def _own_size(track: Track) -> int:
+    return TRACK_OVERHEAD + len(track.head) + len(track.private) + len(track.state) + len(track.ids)
 
 
 def _size(tuning: Tuning) -> int:

@@ -5,21 +5,21 @@ import time
 from collections import OrderedDict, defaultdict, deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import structlog
 
+from prokf.answers.kernel import compile_watchers
 from prokf.engine import metrics
 from prokf.errors import Invalid
 from prokf.kernels.loop import Builder, Kernel
 from prokf.kernels.shape import Shape
-from prokf.kernels.smoother import compile_smoother
 from prokf.keys.accounts import Account, Pool, current_account
 from prokf.limits import Limits
 from prokf.tracks.advance import Kernels
+from prokf.tracks.tuning import Tuning
 
-Key = tuple[Builder, Shape]
+Key = tuple[Builder, Any]
 
 log = structlog.get_logger()
 
@@ -28,7 +28,7 @@ class Compiler:
     def __init__(self, limits: Limits, builder: Builder) -> None:
         """`builder` compiles steps, for the device that was chosen."""
         self._limits, self._builder = limits, builder
-        self.ready = Kernels(partial(self._ready, builder), partial(self._ready, compile_smoother))
+        self.ready = Kernels(self._ready, builder)
         """They raise KeyError for a kernel that is not compiled."""
         self._kernels: OrderedDict[Key, Kernel] = OrderedDict()
         self._compiling: dict[Key, asyncio.Future[Kernel]] = {}
@@ -37,20 +37,23 @@ class Compiler:
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._threads = ThreadPoolExecutor(2, "compile")
 
-    def _ready(self, builder: Builder, shape: Shape) -> Kernel:
+    def _ready(self, builder: Builder, shape: Any) -> Kernel:
         self._kernels.move_to_end((builder, shape))
         return self._kernels[builder, shape]
 
-    def has_step(self, shape: Shape) -> bool:
-        return (self._builder, shape) in self._kernels
+    def _keys(self, tuning: Tuning) -> list[Key]:
+        watching = [(compile_watchers, tuning.watchers.shape)] if tuning.watchers else []
+        return [(self._builder, tuning.model.shape), *watching]
 
-    async def step(self, shape: Shape, is_free: bool = False) -> Kernel:
-        return await self.get(self._builder, shape, is_free)
+    def is_ready(self, tuning: Tuning) -> bool:
+        """Whether all that its steps need is compiled."""
+        return all(map(self._kernels.__contains__, self._keys(tuning)))
 
-    async def smoother(self, shape: Shape) -> Kernel:
-        return await self.get(compile_smoother, shape)
+    async def prepare(self, tuning: Tuning, is_free: bool = False) -> None:
+        for builder, shape in self._keys(tuning):
+            await self.get(builder, shape, is_free)
 
-    async def get(self, builder: Builder, shape: Shape, is_free: bool = False) -> Kernel:
+    async def get(self, builder: Builder, shape: Any, is_free: bool = False) -> Kernel:
         if (key := (builder, shape)) in self._kernels:
             return self._ready(builder, shape)
         if key not in self._compiling:
@@ -88,7 +91,7 @@ class Compiler:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _build(builder: Builder, shape: Shape) -> Kernel:
+def _build(builder: Builder, shape: Any) -> Kernel:
     started = time.perf_counter()
     try:
         kernel = builder(shape)
@@ -98,5 +101,6 @@ def _build(builder: Builder, shape: Shape) -> Kernel:
         raise Invalid(f"spec: the model cannot be compiled: {str(error)[:300]}") from None
     metrics.COMPILES.inc()
     seconds = round(time.perf_counter() - started, 2)
-    log.info("compiled", method=shape.method, states=shape.layout.size, seconds=seconds)
+    facts = {"method": shape.method, "states": shape.layout.size} if type(shape) is Shape else {}
+    log.info("compiled", **facts, seconds=seconds)
     return kernel

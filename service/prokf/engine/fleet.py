@@ -15,6 +15,7 @@ from prokf.store.questions import Box, Question, last_entries, matching
 from prokf.store.sessions import Store
 from prokf.tracks import formats
 from prokf.tracks.estimates import describe, estimate_bytes
+from prokf.tracks.fields import wanted
 
 # Each is one script, during which Redis serves nobody else.
 SEARCHED_AT_ONCE = 1000
@@ -30,6 +31,7 @@ class Filters(NamedTuple):
     box: Box | None = None
     silent_for: float | None = None
     surprising: bool | None = None
+    alarm: str | None = None
 
 
 class Listing(NamedTuple):
@@ -59,7 +61,7 @@ class Fleet:
                     for session, stored in loaded.items():
                         entry = _readable(stored)
                         if isinstance(entry, bytes):
-                            room -= estimate_bytes(record.form_of(entry), with_cov)
+                            room -= estimate_bytes(record.form_of(entry), with_cov) + len(entry)
                         if len(found) == limit or (found and room < 0):
                             return Listing(_described(found, with_cov), next(reversed(found)))
                         found[session] = entry
@@ -83,7 +85,7 @@ class Fleet:
             after = names[-1]
 
     async def _question(self, filters: Filters) -> Question:
-        question = Question(box=filters.box, surprising=filters.surprising)
+        question = Question(box=filters.box, surprising=filters.surprising, alarm=filters.alarm)
         if filters.silent_for is not None:
             question.undated = await self._store.index.dated_since()
             question.silent_since = time.time() - filters.silent_for
@@ -106,7 +108,7 @@ def _readable(stored: bytes | Refusal) -> bytes | Refusal:
 
 def _described(found: dict[str, bytes | Refusal], with_cov: bool) -> list[Listed]:
     sound = {session: entry for session, entry in found.items() if isinstance(entry, bytes)}
-    estimates = iter(describe(list(sound), list(sound.values()), with_cov))
+    estimates = iter(describe(list(sound), list(sound.values()), wanted(with_cov)))
     return [
         {"session": session, "error": entry.problem()}
         if isinstance(entry, Refusal)
@@ -116,4 +118,4 @@ def _described(found: dict[str, bytes | Refusal], with_cov: bool) -> list[Listed
 
 
 def _received(entry: bytes) -> int | None:
-    return record.received_of(entry)[0] or None
+    return record.received_of(entry) or None

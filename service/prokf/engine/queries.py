@@ -2,25 +2,31 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from prokf import record
-from prokf.engine.cache import TrackCache
+from prokf.engine.commits import Committer
 from prokf.engine.threads import Threads
 from prokf.errors import TooLarge
 from prokf.kernels.model import Model
 from prokf.limits import Limits
-from prokf.store.sessions import EVERYTHING, Store
+from prokf.record import Kind
 from prokf.tracks.advance import Kernels
-from prokf.tracks.estimates import Estimate, describe, estimate_bytes
+from prokf.tracks.estimates import Estimate, describe
+from prokf.tracks.fields import wanted
 from prokf.tracks.forecast import forecast
 from prokf.tracks.history import History, history
+from prokf.tracks.past import EVERYTHING
 from prokf.tracks.track import Track
 
 T = TypeVar("T")
 
-SNAPSHOTS = 4
+SNAPSHOTS = 8
 SNAPSHOT_SECONDS = 60.0
+MOST_NEWS = 1000
+"""Steps since a snapshot, up to which they are looked through to see whether it still holds."""
+MOST_RACING = 64
+"""Steps that may come between two reads."""
 
 
 class Page(NamedTuple):
@@ -34,26 +40,30 @@ class Page(NamedTuple):
     with_cov: bool
 
 
-class _Snapshot(NamedTuple):
+@dataclass
+class _Snapshot:
+    """A history that is being paged through, so that it is not worked out for each page."""
+
     kept: History
-    made: float
+    seq: int
+    """The last that it is known to hold for."""
+    made: float = field(default_factory=time.monotonic)
+    has_all: bool = True
+    nexts: set[int] = field(default_factory=set)
+    """Those that its pages have given."""
 
 
 class Queries:
-    def __init__(self, store: Store, cache: TrackCache, threads: Threads, limits: Limits) -> None:
-        self._store, self._cache, self._threads, self._limits = store, cache, threads, limits
-        self._snapshots: dict[tuple[int, int], _Snapshot] = {}
-        """Smoothed histories that are being paged through, by their token and the next `after`."""
-
-    def _most(self, model: Model, with_cov: bool) -> int:
-        return max(self._limits.reply_bytes // estimate_bytes(model.shape.form, with_cov), 1)
+    def __init__(self, committer: Committer, threads: Threads, limits: Limits) -> None:
+        self._committer, self._threads, self._limits = committer, threads, limits
+        self._snapshots: dict[tuple[int, bool], _Snapshot] = {}
+        """By their session's token, and whether they are smoothed."""
 
     async def forecast(
         self, session: str, horizons: Sequence[float], u: list[float] | None, with_cov: bool
     ) -> list[Estimate]:
-        stored = await self._store.load_one(session)
-        track = Track.read(self._cache.tuning(stored.spec), stored.entries[0])
-        if len(horizons) > (most := self._most(track.tuning.model, with_cov)):
+        track = (await self._committer.past(session)).track
+        if len(horizons) > (most := track.tuning.most_estimates(with_cov)):
             raise TooLarge(
                 f"dt: got {len(horizons)} horizons, but only {most} fit the limit of "
                 f"{self._limits.reply_bytes} bytes on a reply; ask for fewer, or with cov=false"
@@ -61,7 +71,7 @@ class Queries:
 
         def work(kernels: Kernels) -> list[Estimate]:
             raws = forecast(kernels, track, horizons, u)
-            return describe([session] * len(raws), raws, with_cov)
+            return describe([session] * len(raws), raws, wanted(with_cov))
 
         return await self._threads.run(work)
 
@@ -69,29 +79,50 @@ class Queries:
         self, session: str, page: Page, render: Callable[[Model, list[Estimate], Any], T]
     ) -> T:
         """`render` is given the page's estimates, and the `after` of the next page or None."""
-        may_be_paging = page.smooth and page.after > 0 and bool(self._snapshots)
-        stored = await self._store.load_one(session, 1 if may_be_paging else EVERYTHING)
-        record.check(stored.entries[-1])
-        token = record.version_of(stored.entries[-1])[1]
-        snapshot = self._snapshots.pop((token, page.after), None) if may_be_paging else None
-        if snapshot is None or time.monotonic() > snapshot.made + SNAPSHOT_SECONDS:
-            if may_be_paging:
-                stored = await self._store.load_one(session, EVERYTHING)
-            tuning = self._cache.tuning(stored.spec)
-            kept = await self._threads.run(history, tuning, stored.entries, page.smooth)
-            snapshot = _Snapshot(kept, time.monotonic())
-
-        kept, model = snapshot.kept, self._cache.tuning(stored.spec).model
-        wanted = kept.select(page.after, page.since, page.until)
-        places = wanted[: min(page.limit, self._most(model, page.with_cov))]
-        following = kept.seqs[places[-1]] if len(wanted) > len(places) else None
-        if page.smooth and following is not None:
-            self._snapshots[token, following] = snapshot
+        track, snapshot = await self._snapshot(session, page)
+        kept, key = snapshot.kept, (track.token, page.smooth)
+        selected = kept.select(page.after, page.since, page.until)
+        places = selected[: min(page.limit, track.tuning.most_estimates(page.with_cov))]
+        following = kept.seqs[places[-1]] if len(selected) > len(places) else None
+        self._snapshots.pop(key, None)
+        if following is not None:
+            snapshot.nexts.add(following)
+            self._snapshots[key] = snapshot
             while len(self._snapshots) > SNAPSHOTS:
                 del self._snapshots[next(iter(self._snapshots))]
 
         def work(_: Kernels) -> T:
             raws = [kept.entries[place] for place in places]
-            return render(model, describe([session] * len(raws), raws, page.with_cov), following)
+            estimates = describe([session] * len(raws), raws, wanted(page.with_cov))
+            return render(track.tuning.model, estimates, following)
 
         return await self._threads.run(work)
+
+    async def _snapshot(self, session: str, page: Page) -> tuple[Track, _Snapshot]:
+        if page.after > 0 and self._snapshots:
+            track = (await self._committer.past(session)).track
+            snapshot = self._snapshots.get((track.token, page.smooth))
+            if snapshot and await self._holds(snapshot, session, track, page):
+                return track, snapshot
+        past = await self._committer.past(session, EVERYTHING)
+        kept = await self._threads.run(history, past, page.smooth)
+        return past.track, _Snapshot(kept, past.track.seq)
+
+    async def _holds(self, snapshot: _Snapshot, session: str, track: Track, page: Page) -> bool:
+        """Whether it can give this page, though the session may have gone on."""
+        if (news := track.seq - snapshot.seq) == 0 and snapshot.has_all:
+            return True
+        if page.smooth:
+            is_recent = time.monotonic() < snapshot.made + SNAPSHOT_SECONDS
+            return is_recent and page.after in snapshot.nexts
+        is_last = len(snapshot.kept.select(page.after, page.since, page.until)) <= page.limit
+        if is_last or not 0 <= news <= MOST_NEWS:
+            return False
+        past = await self._committer.past(session, news + MOST_RACING)
+        added = [entry for entry in past.decoded if entry.seq > snapshot.seq]
+        if len(added) < past.track.seq - snapshot.seq or past.track.token != track.token:
+            return False
+        if any(entry.rewind or entry.operation.kind == Kind.START for entry in added):
+            return False
+        snapshot.seq, snapshot.has_all = past.track.seq, False
+        return True

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import structlog
+from msgspec.structs import replace
 
 from prokf import record
 from prokf.engine.batcher import Batcher
@@ -25,12 +26,13 @@ from prokf.kernels.model import build_model, stored_model
 from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.store.feed import Feed
-from prokf.store.sessions import EVERYTHING, Commit, Outcome, Store
+from prokf.store.sessions import Commit, Outcome, Store
 from prokf.tracks import health
 from prokf.tracks.append import Additions
 from prokf.tracks.description import description
 from prokf.tracks.export import export_session, import_session
 from prokf.tracks.jobs import Job, refusal_of
+from prokf.tracks.past import EVERYTHING, Past
 from prokf.tracks.track import Track
 from prokf.tracks.tuning import Tuning
 
@@ -49,10 +51,12 @@ class Engine:
         self._compiler, self._cache = Compiler(limits, builder), TrackCache(limits)
         self._for_steps = Threads(self._compiler, limits.work_seconds)
         self._for_fits = Threads(self._compiler)  # a fit has a deadline of its own
-        queue, committer = Queue(limits.queue_depth), Committer(self.store, self._cache)
-        self._batcher = Batcher(queue, committer, self._compiler, self._for_steps)
+        self._committer = Committer(self.store, self._cache)
+        self._batcher = Batcher(
+            Queue(limits.queue_depth), self._committer, self._compiler, self._for_steps
+        )
         for_queries = Threads(self._compiler, limits.work_seconds)
-        self.queries = Queries(self.store, self._cache, for_queries, limits)
+        self.queries = Queries(self._committer, for_queries, limits)
         self.fleet = Fleet(self.store, self._cache, limits)
         self._feed = Feed(self.store.backend, self.store.channel, Change)
         self._subscribers = self._fits_waiting = 0
@@ -78,7 +82,7 @@ class Engine:
 
     async def _warm_up(self, specs: Sequence[Any]) -> None:
         for spec in specs:
-            await self._compiler.step(stored_model(spec).shape, is_free=True)
+            await self._compiler.prepare(Tuning(stored_model(spec), self.limits), is_free=True)
         self._is_warm = True
         log.info("warm", models=len(specs))
 
@@ -110,12 +114,12 @@ class Engine:
                         f"session {session!r} exists with another spec, differing in {differing}"
                     )
                 return False, existing
-            await self._compiler.step(tuning.model.shape)
+            await self._compiler.prepare(tuning)
             track = Track.new(tuning)
-            (commit,) = commits_of(Additions([session], [track], [track], [b""], [()], []), False)
+            (commit,) = commits_of(Additions([session], [track], [track], [b""]))
             if await self._commit_new(commit):
-                self._cache.put([session], [Track.read(tuning, track.head)])
-                return True, description(session, tuning.model, [track.head])
+                self._cache.put([session], [replace(track, stored=track.head)])
+                return True, description(session, Past(track))
 
     async def retune(self, session: str, patch: Any) -> dict[str, Any]:
         await self.apply(
@@ -132,13 +136,11 @@ class Engine:
         return outcome == Outcome.STORED
 
     async def read(self, session: str) -> dict[str, Any]:
-        stored = await self.store.load_one(session, health.WINDOW)
-        model = self._cache.tuning(stored.spec).model
-        if len(model.sensors) > 1 and len(stored.entries) == health.WINDOW:
+        past = await self._committer.past(session, health.WINDOW)
+        if len(past.track.tuning.model.sensors) > 1 and past.is_partial:
             # A slow sensor's last readings may lie further back.
-            stored = await self.store.load_one(session, health.DEPTH)
-            model = self._cache.tuning(stored.spec).model
-        return description(session, model, stored.entries)
+            past = await self._committer.past(session, health.DEPTH)
+        return description(session, past)
 
     async def delete(self, session: str) -> None:
         self._cache.drop(session)
@@ -148,7 +150,7 @@ class Engine:
         """A fleet's spec, compiled first so that its new sessions can be made in batches."""
         tuning = self.tuning(spec)
         with suppress(Refusal):  # each session that needs it will be told
-            await self._compiler.step(tuning.model.shape)
+            await self._compiler.prepare(tuning)
         return tuning
 
     def submit(self, jobs: Sequence[Job], caller: Caller, on_done: Callable[[], None]) -> None:
@@ -164,21 +166,23 @@ class Engine:
             await done
 
     async def export(self, session: str) -> dict[str, Any]:
-        stored = await self.store.load_one(session, EVERYTHING, ids=True)
-        tuning = self._cache.tuning(stored.spec)
-        return await asyncio.to_thread(export_session, session, tuning, stored.entries, stored.ids)
+        past = await self._committer.past(session, EVERYTHING)
+        return await asyncio.to_thread(export_session, session, past)
 
     async def restore(self, session: str, document: Any) -> dict[str, Any]:
-        imported = await asyncio.to_thread(import_session, document, self.limits)
+        past = await asyncio.to_thread(import_session, document, self.limits)
+        tuning, raws, ids = past.track.tuning, past.raws, past.track.ids
         commit = Commit(
             session=session,
             expected=b"",
-            entries=b"".join(imported.entries),
-            ids=imported.ids,
-            check_ids=False,
-            keep=imported.kept,
-            ttl=imported.tuning.model.ttl,
-            spec=imported.tuning.stored,
+            expected_private=b"",
+            entries=b"".join(raws),
+            private=b"",
+            ids=ids,
+            replaces_ids=True,
+            keep=len(raws),
+            ttl=tuning.model.ttl,
+            spec=tuning.stored,
         )
         if not await self._commit_new(commit):
             raise Conflict(f"session {session!r} exists; delete it to import over it")
@@ -206,7 +210,7 @@ class Engine:
         if self._subscribers >= self.limits.subscribers:
             raise Busy(f"this worker has its limit of {self.limits.subscribers} subscribers")
         session = interest.session
-        subscription = Subscription(self.store, interest, self.limits.subscriber_bytes)
+        subscription = Subscription(self._committer, interest, self.limits.subscriber_bytes)
         self._subscribers += 1
         try:
             async with self._feed.listening(session, subscription):

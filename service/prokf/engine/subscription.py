@@ -10,16 +10,21 @@ from itertools import islice
 from typing import NamedTuple
 
 from prokf import record
+from prokf.engine.commits import Committer
 from prokf.errors import NotFound, Refusal, Unavailable, Unreadable
-from prokf.store.sessions import EVERYTHING, Store, Stored
 from prokf.tracks import formats
 from prokf.tracks.estimates import encodable, encode, encode_lines
+from prokf.tracks.fields import Wanted
+from prokf.tracks.past import EVERYTHING, Past
 
 RETRY_SECONDS = 0.25
 CHANGE_OVERHEAD = 200
 SESSIONS_PER_READ = 100
 ENTRIES_AT_ONCE = 500
-NOTABLE = record.SURPRISING | record.RESTARTED
+ONLY = {
+    "surprising": record.SURPRISING | record.RESTARTED,
+    "events": record.ANY_ALARM | record.EVENTS,
+}
 
 
 class Interest(NamedTuple):
@@ -27,8 +32,9 @@ class Interest(NamedTuple):
 
     session: str | None
     prefix: str
-    with_cov: bool
-    only_notable: bool = False
+    wanted: Wanted
+    only: int = 0
+    """The flags of which an estimate must have one, if any."""
 
 
 class Change:
@@ -44,25 +50,33 @@ class Change:
             self.entries = formats.current_in(joined)
         except Unreadable:
             self.entries = None
-        self.messages: list[Sequence[bytes] | None] = [None, None]
-        """One for each entry, without and with the covariance, once someone has needed them."""
+        self.messages: dict[tuple[Wanted, int], Sequence[bytes]] = {}
+        """One for each entry, as `_render` gave them to the first subscriber that needed them."""
 
 
-async def _render(sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> list[bytes]:
+async def _render(
+    sessions: Sequence[str], raws: Sequence[bytes], wanted: Wanted, only: int
+) -> list[bytes]:
+    """With nothing for an entry that `only` leaves out."""
+    if only:
+        places = [place for place, raw in enumerate(raws) if record.flags_of(raw) & only]
+        some = await _render([sessions[k] for k in places], [raws[k] for k in places], wanted, 0)
+        by_place = dict(zip(places, some, strict=True))
+        return [by_place.get(place, b"") for place in range(len(raws))]
     texts: list[bytes] = []
     for first in range(0, len(raws), ENTRIES_AT_ONCE):
         if first:
             await asyncio.sleep(0)
         part = slice(first, first + ENTRIES_AT_ONCE)
-        lines = encode_lines(encodable(sessions[part], raws[part], with_cov))
+        lines = encode_lines(encodable(sessions[part], raws[part], wanted))
         texts += lines.split(b"\n")[:-1]
     return texts
 
 
 class Subscription:
-    def __init__(self, store: Store, interest: Interest, max_bytes: int) -> None:
-        self.session, self.prefix, self.with_cov, self._only_notable = interest
-        self._store, self._room = store, max_bytes
+    def __init__(self, committer: Committer, interest: Interest, max_bytes: int) -> None:
+        self.session, self.prefix, self.wanted, only = interest
+        self._committer, self._room, self._view = committer, max_bytes, (self.wanted, only)
         self._seen: dict[str, tuple[int | None, int]] = {}
         """Each session's token, where known, and the last seq passed on."""
         self._changes: deque[Change] = deque()
@@ -134,20 +148,20 @@ class Subscription:
 
     async def _pass_on_some(self) -> list[bytes]:
         changes = [self._changes.popleft() for _ in range(min(len(self._changes), ENTRIES_AT_ONCE))]
-        with_cov, messages, first = self.with_cov, list[bytes](), 0
-        new = [(c, c.entries) for c in changes if c.entries and c.messages[with_cov] is None]
+        view, messages, first = self._view, list[bytes](), 0
+        new = [(c, c.entries) for c in changes if c.entries and view not in c.messages]
         sessions = [change.session for change, raws in new for _ in raws]
-        texts = await _render(sessions, [raw for _, raws in new for raw in raws], with_cov)
+        texts = await _render(sessions, [raw for _, raws in new for raw in raws], *view)
         for change, raws in new:
-            change.messages[with_cov] = texts[first : (first := first + len(raws))]
+            change.messages[view] = texts[first : (first := first + len(raws))]
         for change in changes:
             self._room += change.size
             if not self.is_over:
                 messages += self._pass_on(change)
-        return messages
+        return list(filter(None, messages))
 
     def _pass_on(self, change: Change) -> Sequence[bytes]:
-        session, raws, texts = change.session, change.entries, change.messages[self.with_cov]
+        session, raws, texts = change.session, change.entries, change.messages.get(self._view)
         if raws == []:
             return self._gone(session)
         if raws and texts:
@@ -157,13 +171,9 @@ class Subscription:
                 if first <= seq:
                     raws, texts = raws[seq + 1 - first :], texts[seq + 1 - first :]
                 self._seen[session] = token, seq + len(raws)
-                return self._wanted(raws, texts) if self._only_notable else texts
+                return texts
         self._behind[session] = None
         return []
-
-    def _wanted(self, raws: Sequence[bytes], texts: Sequence[bytes]) -> list[bytes]:
-        pairs = zip(map(record.flags_of, raws), texts, strict=True)
-        return [text for flags, text in pairs if flags & NOTABLE or not self._only_notable]
 
     def _meet(self, session: str, token: int, first: int) -> tuple[int, int]:
         """Start following a session, from its first change that was heard or dropped."""
@@ -184,7 +194,7 @@ class Subscription:
                 self._seen.setdefault(session, (dropped[1], max(dropped[0] - 1, 0)))
         messages: list[bytes] = []
         try:
-            heads = await self._store.load(sessions)
+            heads = await self._committer.pasts(sessions, 1)
             while sessions and not messages[1000:]:
                 messages += await self._catch_up_with(sessions[-1], heads.pop())
                 sessions.pop()
@@ -193,20 +203,19 @@ class Subscription:
         self._behind.update(dict.fromkeys(sessions))
         return messages
 
-    async def _catch_up_with(self, session: str, stored: Stored | Refusal) -> list[bytes]:
+    async def _catch_up_with(self, session: str, past: Past | Refusal) -> list[bytes]:
         try:
-            if isinstance(stored, Refusal):
-                raise stored
-            raws = formats.current(stored.entries)
-            latest, own_token = record.version_of(raws[-1])
+            if isinstance(past, Refusal):
+                raise past
+            raws, latest, own_token = [past.track.head], past.track.seq, past.track.token
             token, seq = self._seen.get(session) or (None, 0)
             is_reborn = token not in (None, own_token)
             if is_reborn and self.session is not None:
                 return self._gone(session)
             seq = 0 if is_reborn else seq
             if latest > seq + 1:
-                stored = await self._store.load_one(session, min(latest - seq + 64, EVERYTHING))
-                raws = formats.current(stored.entries)
+                past = await self._committer.past(session, min(latest - seq + 64, EVERYTHING))
+                raws = formats.current(past.kept)
                 formats.check_sequence(raws)
         except NotFound:
             return self._gone(session) if session in self._seen else []
@@ -223,6 +232,5 @@ class Subscription:
             messages.append(
                 encode({"gap": {"session": session, "after": seq, "resumes_at": latest}})
             )
-        return messages + self._wanted(
-            raws, await _render([session] * len(raws), raws, self.with_cov)
-        )
+        texts = await _render([session] * len(raws), raws, *self._view)
+        return messages + list(filter(None, texts))

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
 from functools import partial
@@ -11,8 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from prokf.engine.compiler import Compiler
 from prokf.errors import TooLarge, Unavailable
-from prokf.kernels.loop import Kernel
-from prokf.kernels.shape import Shape
+from prokf.kernels.loop import Builder, Kernel
 from prokf.tracks.advance import Kernels
 
 P = ParamSpec("P")
@@ -41,16 +40,14 @@ class Threads:
             if is_abandoned or self._is_closed or time.monotonic() > deadline:
                 raise Stopped
 
-        def kernel_for(
-            ready: Callable[[Shape], Kernel],
-            compiled: Callable[[Shape], Coroutine[Any, Any, Kernel]],
-            shape: Shape,
-        ) -> Kernel:
+        def kernel_for(builder: Builder, shape: Any) -> Kernel:
             nonlocal deadline
             try:
-                kernel = ready(shape)
+                kernel = self._compiler.ready.of(builder, shape)
             except KeyError:
-                compiling = asyncio.run_coroutine_threadsafe(compiled(shape), loop)
+                compiling = asyncio.run_coroutine_threadsafe(
+                    self._compiler.get(builder, shape), loop
+                )
                 while not wait([compiling], 0.1).done:
                     deadline += 0.1
                     checkpoint()
@@ -59,12 +56,8 @@ class Threads:
 
         def begin() -> T:
             nonlocal deadline
-            deadline, compiler = time.monotonic() + self._seconds, self._compiler
-            kernels = Kernels(
-                step=partial(kernel_for, compiler.ready.step, compiler.step),
-                smoother=partial(kernel_for, compiler.ready.smoother, compiler.smoother),
-                checkpoint=checkpoint,
-            )
+            deadline = time.monotonic() + self._seconds
+            kernels = Kernels(kernel_for, self._compiler.ready.builder, checkpoint)
             try:
                 return work(kernels, *args, **kwargs)
             except Stopped:

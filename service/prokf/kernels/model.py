@@ -24,7 +24,7 @@ from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.sites import PATTERN_LENGTH
 from prokf.models.start import wide_variances
-from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, entry_dtype
+from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading
 from prokf.spec import answers, inputs
 from prokf.spec.base import (
     check_magnitude,
@@ -39,7 +39,6 @@ from prokf.spec.sensors import PolarSensor, checked_site
 from prokf.spec.session import Initial, Spec
 
 MAX_CALL_BYTES = 4 * 2**20
-USUAL_NOTES = 24
 SETTLED = 60
 """How many readings a state that was given, not read, counts as."""
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -78,11 +77,8 @@ class SensorSlot(NamedTuple):
 
 
 class Model:
-    def __init__(self, spec: Spec, stand_in: Method | None = None, released: bool = False) -> None:
-        """`stand_in` is a method that no spec can name, to run in place of the spec's.
-
-        `released` gives the behaviour that wrote format 1, with which its entries are replayed.
-        """
+    def __init__(self, spec: Spec, stand_in: Method | None = None) -> None:
+        """`stand_in` is a method that no spec can name, to run in place of the spec's."""
         spec, geodetic = spec.completed(), spec.frame == "wgs84"
         method, parameters = spec.resolve_method()
         with _inside("motion"):
@@ -111,7 +107,7 @@ class Model:
         self.ticks_per_second = TICKS_PER_SECOND[spec.time_unit or "s"]
         self.max_speed, self.noise_keys = spec.motion.speed_limit, spec.motion.noise_keys
         runs, roves = stand_in or METHODS[method]._replace(defaults=parameters), False
-        if method == "auto" and not released and stand_in is None:
+        if method == "auto" and stand_in is None:
             design, roves = self._design(spec, motion.model.can_rest)
             runs = spec.motion.auto_method(design, self.sensors)
         numbers = AllNumbers(
@@ -136,7 +132,7 @@ class Model:
                 sensors=tuple(sensor.model for sensor in self.sensors),
                 noise_sizes=tuple(len(sensor.noise) for sensor in self.sensors),
                 geodetic=geodetic,
-                reacquires=reacquires and any(places) and not released and stand_in is None,
+                reacquires=reacquires and any(places) and stand_in is None,
                 places=places,
                 kinds=self._kinds(places),
                 roves=roves,
@@ -153,8 +149,6 @@ class Model:
         self.is_given = spec.initial is not None
         """Whether the spec gives the start. If not, `origin` stands in until readings do."""
         self.origin_t, self.origin = self.starting_state(spec.initial)
-        self.entry_bytes = entry_dtype(self.shape.form).itemsize + USUAL_NOTES
-        """The size of an ordinary stored change."""
         self.rows_per_call = MAX_CALL_BYTES // self.shape.row.itemsize + 1
         row = np.zeros(1, self.shape.row)
         row["numbers"], row["chained"], row["y"], row["at"] = self.numbers, 1, PADDING, np.nan
@@ -279,9 +273,9 @@ class Model:
         return self.shape.fresh_state(mean * self.shape.outside_chart, cov, geo)
 
 
-def stored_model(spec: Any, released: bool = False) -> Model:
+def stored_model(spec: Any) -> Model:
     """No limits apply to a stored spec, so that lowering them locks nothing out."""
-    return Model(validate(_SPEC, spec), released=released)
+    return Model(validate(_SPEC, spec))
 
 
 def build_model(spec: Any, limits: Limits = Limits()) -> Model:  # noqa: B008 - frozen

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from prokf.record import Form, point_dtype
+from prokf.record import point_dtype
 
 NOT_FINITE = 256
 """Among an output's flags, which are otherwise those that are stored."""
@@ -14,16 +14,16 @@ LARGEST_STORED = 1e150
 """Squares must stay finite as well, or the next step could never succeed."""
 
 
-def row_dtype(form: Form, numbers: int, noise: int, controls: int) -> np.dtype:
+def row_dtype(state: int, components: int, numbers: int, noise: int, controls: int) -> np.dtype:
     fields: dict[str, tuple[int, ...]] = {
-        "state": (form.numbers,),
+        "state": (state,),
         "since": (),  # the time of that state
         "chained": (),  # 1 takes both from the output of the row before
         "numbers": (numbers,),
         "kind": (),
         "t": (),
         "sensor": (),  # counted from 1; 0 is a prediction alone
-        "y": (form.components,),
+        "y": (components,),
         "noise": (noise,),  # zeros for the spec's own
         "u": (controls,),
         "at": (3,),  # NaN for the spec's own
@@ -32,9 +32,9 @@ def row_dtype(form: Form, numbers: int, noise: int, controls: int) -> np.dtype:
     return np.dtype([(name, "<f8", shape) for name, shape in fields.items()])
 
 
-def output_dtype(form: Form) -> np.dtype:
+def output_dtype(state: int, components: int) -> np.dtype:
     """It starts as a row does, with a state and its time."""
-    return np.dtype([("point", point_dtype(form)), ("flags", "<f8")])
+    return np.dtype([("point", point_dtype(state, components)), ("flags", "<f8")])
 
 
 def column(dtype: np.dtype, field: str) -> int:

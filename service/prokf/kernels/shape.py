@@ -119,16 +119,17 @@ class Shape:
     @cached_property
     def form(self) -> Form:
         traits = GEODETIC * self.geodetic | ADAPTS * self.adapts
-        return Form(self.layout.size, self.state_size, self.reading_size, traits)
+        return Form(self.layout.size, self.reading_size, traits)
 
     @cached_property
     def row(self) -> np.dtype:
         noise = max(self.noise_sizes) ** 2
-        return rows.row_dtype(self.form, self.number_size, noise, self.layout.controls)
+        sizes = self.state_size, self.reading_size, self.number_size
+        return rows.row_dtype(*sizes, noise, self.layout.controls)
 
     @cached_property
     def output(self) -> np.dtype:
-        return rows.output_dtype(self.form)
+        return rows.output_dtype(self.state_size, self.reading_size)
 
     @cached_property
     def _plain_filter(self) -> Filter:

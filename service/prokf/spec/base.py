@@ -24,6 +24,8 @@ T = TypeVar("T")
 MOST_ERRORS = 20_000
 """Listing more would take far more memory than the body that caused them."""
 
+SMALLEST_STD = 1e-50
+
 STRICT = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
@@ -175,7 +177,7 @@ def sensor_noise(std: float | list[float] | None, cov: Any, size: int) -> np.nda
     if std is None:
         return covariance(cov, size, "R", definite=True)
     deviations = vector(std, size, "std")
-    if deviations.min() < 1e-50:
+    if deviations.min() < SMALLEST_STD:
         raise Invalid(f"std: got {deviations.min():g}, expected a positive number")
     return np.diag(deviations**2)
 

@@ -58,19 +58,13 @@ class Reset(TypedDict, total=False):
     id: ObservationId | None
 
 
-@with_config(STRICT)
-class Columns(TypedDict):
-    """The fields of observations, an array each. null means not given."""
-
-    session: list[Any]
-    y: list[Any]
-    t: NotRequired[list[Any]]
-    id: NotRequired[list[Any]]
-    sensor: NotRequired[list[Any]]
-    std: NotRequired[list[Any]]
-    R: NotRequired[list[Any]]
-    u: NotRequired[list[Any]]
-    at: NotRequired[list[Any]]
+_FIELDS = get_type_hints(FleetObservation, include_extras=True)
+_ARRAYS = {
+    name: NotRequired[list[Any]] if get_origin(field) is NotRequired else list[Any]
+    for name, field in _FIELDS.items()
+}
+Columns: Any = with_config(STRICT)(TypedDict("Columns", _ARRAYS))  # type: ignore[operator]
+Columns.__doc__ = "The fields of observations, an array each. null means not given."
 
 
 @with_config(STRICT)
@@ -111,7 +105,6 @@ def _column_of(field: Any) -> TypeAdapter[Any]:
     return TypeAdapter(column, config=STRICT)
 
 
-_FIELDS = get_type_hints(FleetObservation, include_extras=True)
 COLUMNS = {name: _column_of(field) for name, field in _FIELDS.items()}
 """For each field of an observation, an array of its values."""
 PREDICTION = TypeAdapter(Prediction)

@@ -12,7 +12,7 @@ from prokf.store.link import FAILURES, TIMEOUT, Link, unavailable
 
 NEEDED = (
     "get {key},set {key} x,append {key} x,getrange {key} 0 0,del {key},exists {key},"
-    "rpush {key} x,lpop {key},ltrim {key} 0 0,lindex {key} 0,llen {key},lrange {key} 0 0,"
+    "rpush {key} x,ltrim {key} 0 0,lindex {key} 0,llen {key},lrange {key} 0 0,"
     "pexpire {key} 1,persist {key},pttl {key},time,zadd {index} 0 x,zrem {index} x,zcard {index},"
     "zscore {index} x,zrangebylex {index} - +,zrangebyscore {index} 0 0,"
     "publish {feed} x,publish {feed}:id x,subscribe {feed} {feed}:id {feed}-idle {feed}-each,"

@@ -8,9 +8,9 @@ INDEX_TAG = "#"
 _LENGTH = struct.Struct("<I")
 
 
-def session_keys(session: str) -> tuple[bytes, bytes, bytes]:
+def session_keys(session: str) -> tuple[bytes, ...]:
     stem = f"prokf:{{{session}}}:".encode()
-    return stem + b"log", stem + b"spec", stem + b"ids"
+    return stem + b"log", stem + b"spec", stem + b"ids", stem + b"head"
 
 
 def index_keys(tag: str) -> tuple[bytes, bytes, bytes]:

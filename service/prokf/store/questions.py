@@ -28,6 +28,8 @@ class Question(Struct, omit_defaults=True):
     box: Box | None = None
     silent_since: float | None = None
     surprising: bool | None = None
+    alarm: str | None = None
+    """A kind of alarm, or true or false as text."""
     undated: int | None = None
     """The time that stands in for that of an entry which has none."""
     thresholds: Sequence[float] | None = None

@@ -5,15 +5,16 @@ or impossible step is then gone through on the host.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prokf.errors import Invalid
-from prokf.kernels.loop import Checkpoint, Kernel
+from prokf.kernels.loop import Builder, Checkpoint, Kernel
 from prokf.kernels.model import Model
 from prokf.kernels.rows import NOT_FINITE
 from prokf.kernels.shape import Shape
+from prokf.kernels.smoother import compile_smoother
 from prokf.record import DOUBTED, Memory, Point, Waiting
 from prokf.tracks import rivals, starting
 
@@ -24,10 +25,18 @@ FIRST_STRIDE = 16
 class Kernels(NamedTuple):
     """Where compiled kernels come from."""
 
-    step: Callable[[Shape], Kernel]
-    smoother: Callable[[Shape], Kernel]
+    of: Callable[[Builder, Any], Kernel]
+    """What a builder makes of a shape."""
+    builder: Builder
+    """Of steps, for the device that was chosen."""
     checkpoint: Checkpoint = lambda: None
     """What they call between rows, which raises if the work is to stop."""
+
+    def step(self, shape: Shape) -> Kernel:
+        return self.of(self.builder, shape)
+
+    def smoother(self, shape: Shape) -> Kernel:
+        return self.of(compile_smoother, shape)
 
 
 class Steps(NamedTuple):

@@ -3,75 +3,86 @@
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import chain, groupby
+from itertools import groupby
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from zlib import crc32
 
 from prokf import record
 from prokf.errors import Invalid
-from prokf.kernels.loop import Kernel
-from prokf.record import Notes
-from prokf.tracks.advance import Kernels, advance
-from prokf.tracks.jobs import Job, Result
-from prokf.tracks.operations import Operation, Prepared, note_unused_control, prepare_all, rows_of
+from prokf.ids import hash_id
+from prokf.record import EDITION, Notes, Private
+from prokf.tracks import runs
+from prokf.tracks.advance import Kernels
+from prokf.tracks.jobs import Job
+from prokf.tracks.operations import Operation, Prepared, note_unused_control, prepare_all
 from prokf.tracks.track import NONCES, STEP_KINDS, Track, backlog_at
 
 
 class Additions(NamedTuple):
-    """What a job adds to its sessions, not yet stored. All but `answers` are by session."""
+    """What is added to some sessions, not yet stored. All are by session."""
 
-    sessions: Sequence[str]
-    before: Sequence[Track]
-    after: Sequence[Track]
-    entries: Sequence[bytes]
+    sessions: list[str]
+    before: list[Track]
+    after: list[Track]
+    entries: list[bytes]
     """Joined."""
-    ids: Sequence[Sequence[str]]
-    answers: Sequence[Result]
-    """By the places of the job's requests."""
+
+    def add(self, session: str, before: Track, after: Track, entries: bytes) -> None:
+        for column, item in zip(self, (session, before, after, entries), strict=True):
+            column.append(item)  # type: ignore[attr-defined]
 
 
-class Unusual(Exception):
-    """The requests to these sessions do not all simply follow their tracks, and need a `Log`."""
+class Appended(NamedTuple):
+    additions: Additions
+    answers: list[Any]
+    """By the places of the job's requests: the entry of each that was done."""
+    left: set[str]
+    """The sessions whose requests do not all simply follow their tracks. They need a `Log`."""
 
-    def __init__(self, sessions: set[str]) -> None:
-        self.sessions = sessions
 
-
-def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Additions:
+def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Appended:
     """Does a job for any number of sessions, with one kernel call for each shape of model."""
     job, ranks = _in_runs(job, tracks)
-    owners = [tracks[session] for session in job.sessions]
+    sessions, places, owners = job.sessions, job.places, [tracks[s] for s in job.sessions]
     models = [track.tuning.model for track in owners]
     presents = [None if rank else track.t for track, rank in zip(owners, ranks, strict=True)]
     largest = owners[0].tuning.limits.magnitude
     prepared = prepare_all(models, presents, job.kinds, job.fields, largest)
-    if unusual := _unusual(job, owners, ranks, prepared):
-        raise Unusual(unusual)
+    operations = prepared.operations
+    hashes = [hash_id(op.id) if op.id else b"" for op in operations]
+    if left := _unusual(job, owners, ranks, prepared, hashes):
+        rows = [row for row, session in enumerate(sessions) if session not in left]
+        columns: Any = sessions, places, owners, ranks, operations, hashes
+        sessions, places, owners, ranks, operations, hashes = [
+            [column[row] for row in rows] for column in columns
+        ]
 
-    entries: list[bytes] = []
-    after: list[Track] = []
-    for _, alike in groupby([model.shape for model in models], id):
-        rows = slice(len(entries), len(entries) + len(list(alike)))
-        kernel = kernels.step(models[rows.start].shape)
-        added = extend(kernel, owners[rows], ranks[rows], prepared.operations[rows], next(NONCES))
-        if added.failures:
-            sessions = list(dict.fromkeys(job.sessions[rows]))
-            raise Unusual({sessions[run] for run in added.failures})
-        entries, after = entries + added.entries, after + added.tracks
+    raws, after, failures = _extend_in_groups(kernels, owners, ranks, operations, next(NONCES))
+    answers = raws
+    if not isinstance(places, range):
+        answers = [b""] * len(job.sessions)
+        for place, raw in zip(places, raws, strict=True):
+            answers[place] = raw
+    if len(after) == len(raws) and not failures:
+        for old, new, label in zip(owners, after, hashes, strict=True):
+            if label:
+                new.ids = old.ids_with(label)
+        return Appended(Additions(list(sessions), owners, after, list(raws)), answers, left)
 
-    ids = [(op.id,) if op.id else () for op in prepared.operations]
-    if isinstance(job.places, range) and len(after) == len(entries):
-        return Additions(job.sessions, owners, after, entries, ids, entries)
+    additions = Additions([], [], [], [])
+    for number, (run, new) in enumerate(zip(_runs_in(ranks), after, strict=True)):
+        if number in failures:
+            left.add(sessions[run.start])
+        else:
+            new.ids = new.ids_with(added) if (added := b"".join(hashes[run])) else new.ids
+            additions.add(sessions[run.start], owners[run.start], new, b"".join(raws[run]))
+    return Appended(additions, answers, left)
+
+
+def _runs_in(ranks: Sequence[int]) -> list[slice]:
     firsts = [row for row, rank in enumerate(ranks) if not rank]
-    runs = list(map(slice, firsts, [*firsts[1:], None]))
-    return Additions(
-        sessions=[job.sessions[row] for row in firsts],
-        before=[owners[row] for row in firsts],
-        after=after,
-        entries=[b"".join(entries[run]) for run in runs],
-        ids=[list(chain.from_iterable(ids[run])) for run in runs],
-        answers=[entry for _, entry in sorted(zip(job.places, entries, strict=True))],
-    )
+    return list(map(slice, firsts, [*firsts[1:], None]))
 
 
 def _in_runs(job: Job, tracks: Mapping[str, Track]) -> tuple[Job, list[int]]:
@@ -79,15 +90,17 @@ def _in_runs(job: Job, tracks: Mapping[str, Track]) -> tuple[Job, list[int]]:
     sessions = job.sessions
     if len(tracks) == 1:
         return job, list(range(len(sessions)))
-    shapes = {id(track.tuning.model.shape) for track in tracks.values()}
-    if len(shapes) == 1 and len(set(sessions)) == len(sessions):
+    groups = {track.tuning.group for track in tracks.values()}
+    if len(groups) == 1 and len(set(sessions)) == len(sessions):
         return job, [0] * len(sessions)
-    keys = [(id(tracks[session].tuning.model.shape), session) for session in sessions]
+    keys = [(tracks[session].tuning.group, session) for session in sessions]
     job = job.part(sorted(range(len(keys)), key=keys.__getitem__))
     return job, [rank for _, run in groupby(job.sessions) for rank, _ in enumerate(run)]
 
 
-def _unusual(job: Job, owners: list[Track], ranks: list[int], prepared: Prepared) -> set[str]:
+def _unusual(
+    job: Job, owners: list[Track], ranks: list[int], prepared: Prepared, hashes: list[bytes]
+) -> set[str]:
     sessions, operations = job.sessions, prepared.operations
     found = {sessions[row] for row in prepared.refusals}
     is_plain = prepared.are_in_order and STEP_KINDS.issuperset(job.kinds)
@@ -95,63 +108,103 @@ def _unusual(job: Job, owners: list[Track], ranks: list[int], prepared: Prepared
         for row, (track, operation) in enumerate(zip(owners, operations, strict=True)):
             if not track.accepts(operation, operations[row - 1].t if ranks[row] else track.t):
                 found.add(sessions[row])
-    if "id" in job.fields and any(ranks):
-        counts = Counter((s, op.id) for s, op in zip(sessions, operations, strict=True) if op.id)
-        found |= {session for (session, _), count in counts.items() if count > 1}
+    if "id" in job.fields:
+        labelled = zip(sessions, owners, hashes, strict=True)
+        found.update([session for session, old, label in labelled if label and label in old.ids])
+        if any(ranks):
+            counts = Counter(zip(sessions, hashes, strict=True))
+            found.update([s for (s, label), count in counts.items() if label and count > 1])
     return found
 
 
 class Extended(NamedTuple):
     entries: list[bytes]
     tracks: list[Track]
-    """One for each run."""
+    """One for each run, without the run's ids."""
     failures: dict[int, Invalid]
-    """By run."""
+    """By run. The entries and the track of such a run mean nothing."""
 
 
-def extend(
-    kernel: Kernel,
+def extend_all(kernels: Kernels, asked: list[tuple[Track, list[Operation], int]]) -> list[Any]:
+    """For each track, operations and nonce: the entries and the track after them, or why not."""
+    found: list[Any] = [None] * len(asked)
+    order = sorted(range(len(asked)), key=lambda k: (asked[k][2], asked[k][0].tuning.group))
+    for nonce, alike in groupby(order, lambda place: asked[place][2]):
+        places = list(alike)
+        by_row = [(asked[k][0], *ranked) for k in places for ranked in enumerate(asked[k][1])]
+        owners, ranks, operations = zip(*by_row, strict=True)
+        raws, after, failures = _extend_in_groups(kernels, owners, ranks, operations, nonce)
+        for number, (place, run) in enumerate(zip(places, _runs_in(ranks), strict=True)):
+            found[place] = failures.get(number) or (raws[run], after[number])
+    return found
+
+
+def _extend_in_groups(
+    kernels: Kernels,
     owners: Sequence[Track],
-    ranks: list[int],
+    ranks: Sequence[int],
     operations: Sequence[Operation],
     nonce: int,
 ) -> Extended:
-    """The entries for runs of operations, each on one track. Their models have one shape.
+    """`owners` has each operation's track as it was before its run, and `ranks` its place there."""
+    extended, end = Extended([], [], {}), 0
+    for _, alike in groupby([track.tuning.group for track in owners]):
+        rows = slice(end, end := end + len(list(alike)))
+        _extend(kernels, owners[rows], ranks[rows], operations[rows], nonce, extended)
+    return extended
 
-    `owners` has each operation's track as it was before the run, and `ranks` its place in the run.
-    """
-    models = [track.tuning.model for track in owners]
-    tracks = [track for track, rank in zip(owners, ranks, strict=True) if not rank]
-    # Each new entry starts as a copy of its track's last.
-    new = record.fixed_parts(models[0].shape.form, [track.head for track in owners])
-    rows, point = rows_of(models, operations), new["point"]
-    rows["state"], rows["since"], rows["chained"] = point["state"], point["t"], ranks
-    memories = [track.memory for track in tracks]
-    steps = advance(kernel, rows, [track.tuning.model for track in tracks], memories)
-    if steps.failures:
-        return Extended([], [], steps.failures)
 
-    # By way of lists: for a lone step, NumPy's arithmetic and casts cost more than the filter.
-    seqs = [seq + rank + 1 for seq, rank in zip(new["seq"].tolist(), ranks, strict=True)]
-    new["seq"], new["nonce"], new["received"] = seqs, nonce, int(time.time())
-    new["kind"], new["y"] = [operation.kind for operation in operations], rows["y"]
-    new["point"], new["flags"] = steps.outputs["point"], steps.outputs["flags"].tolist()
-    notes = [Notes(op.sensor, op.id, op.noise, op.u, op.at) for op in operations]
-    for row, (note, track) in enumerate(zip(notes, owners, strict=True)):
-        if note.u is not None or track.backlog or models[row].calibration:
-            since = operations[row - 1].t if ranks[row] else track.t
-            note_unused_control(models[row], operations[row], since)
-            note.notice, note.calibration = operations[row].notice, models[row].calibration or None
-            note.backlog = backlog_at(track.backlog, seqs[row])
-    for row, memory in steps.memories.items():
-        notes[row].memory = memory
-    raws = record.encode(new, notes)
+def _extend(
+    kernels: Kernels,
+    owners: Sequence[Track],
+    ranks: Sequence[int],
+    operations: Sequence[Operation],
+    nonce: int,
+    extended: Extended,
+) -> None:
+    tunings, (raws, tracks, failures) = [track.tuning for track in owners], extended
+    rows, steps, watched, reports = runs.step(kernels, tunings, owners, ranks, operations)
+    failures.update({len(tracks) + run: why for run, why in steps.failures.items()})
 
-    after = [
-        Track(track.tuning, raw, raw, operation.t, note.memory, note.backlog)
-        for track, raw, operation, note, goes_on in zip(
-            owners, raws, operations, notes, [*ranks[1:], 0], strict=True
-        )
-        if not goes_on
-    ]
-    return Extended(raws, after, {})
+    # By way of bytes: for a lone step, NumPy's fixed costs are more than the filter's.
+    shape, now = tunings[0].model.shape, int(time.time())
+    form, reported, whole = (
+        record.packed_form(shape.form),
+        8 * shape.form.reported,
+        8 * shape.state_size,
+    )
+    outputs, width = steps.outputs.tobytes(), steps.outputs.itemsize
+    readings, reading_bytes = rows["y"].tobytes(), 8 * shape.reading_size
+    flags, memory_at = steps.outputs["flags"].tolist(), steps.memories.get
+    for row, (track, operation, rank, goes_on) in enumerate(
+        zip(owners, operations, ranks, [*ranks[1:], 0], strict=True)
+    ):
+        tuning, seq, memory = track.tuning, track.seq + rank + 1, memory_at(row)
+        output = outputs[row * width : (row + 1) * width - 8]
+        notes, private = Notes(operation.sensor, operation.id, 0, None, operation.given), b""
+        if not seq % tuning.checkpoint_steps:
+            notes.private = record.packed(Private(output[reported:whole], watched[row], memory))
+        elif not goes_on:
+            private = record.packed(Private(output[reported:whole], watched[row], memory))
+            notes.private = crc32(private)
+        if tuning.watchers:
+            notes.parts = tuning.watchers.describe(reports[row]) or None
+        if operation.given and "u" in operation.given:
+            note_unused_control(tuning.model, operation, operations[row - 1].t if rank else track.t)
+            notes.notice = operation.notice
+        if track.backlog or shape.calibration:
+            notes.backlog = backlog_at(track.backlog, seq)
+            notes.calibration = tuning.model.calibration or None
+        numbers = output[:reported] + output[whole:]
+        numbers += readings[row * reading_bytes : (row + 1) * reading_bytes]
+        raw = record.encode(
+            seq, track.token, nonce, form, tuning.revision, EDITION, operation.kind,
+            int(flags[row]), now, numbers, notes,
+        )  # fmt: skip
+        raws.append(raw)
+        if not goes_on:
+            after = Track(
+                tuning, raw, raw, private, seq, track.token, operation.t, output[:whole],
+                watched[row], memory, notes.backlog, track.ids,
+            )  # fmt: skip
+            tracks.append(after)

@@ -1,21 +1,19 @@
 """A session as `GET` shows it."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from prokf.kernels.model import Model
 from prokf.tracks import formats, health
 from prokf.tracks.estimates import describe
+from prokf.tracks.past import Past
 
 
-def description(session: str, model: Model, raws: Sequence[bytes]) -> dict[str, Any]:
-    """`raws` are its last entries, as stored."""
-    log = formats.read_log(raws[-health.DEPTH :])
+def description(session: str, past: Past) -> dict[str, Any]:
+    model, log = past.track.tuning.model, formats.read_log(past.kept[-health.DEPTH :])
     return {
         "session": session,
         "spec": model.spec,
         "states": model.state_names,
-        "estimate": describe([session], formats.current(raws[-1:]), with_cov=True)[0],
+        "estimate": describe([session], [past.track.head])[0],
         "health": health.assess(model, log),
         "received": log[-1].received or None,
     }

@@ -1,15 +1,18 @@
 """Entries one by one, as objects, for work on a session's past."""
 
+import struct
 from collections.abc import Sequence
-from itertools import groupby
+from functools import lru_cache
+from math import nan
+from zlib import crc32
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from prokf import record
-from prokf.record import PADDING, Backlog, Calibration, Form, Notes, Point, Rewind
-from prokf.tracks.operations import Operation, padded
+from prokf.record import PADDING, Backlog, Calibration, Form, Notes, Point, Private, Rewind
+from prokf.tracks.operations import FIRST_REVISION, Operation
 
 
 class Entry(Struct, gc=False):
@@ -25,109 +28,131 @@ class Entry(Struct, gc=False):
     backlog: Backlog | None = None
     rewind: Rewind | None = None
     is_late: bool = False
+    seal: int = 0
+    """If the point is not whole, the CRC-32 of what it lacks."""
 
 
 def own_point(entry: Entry) -> Point:
     """The state at the entry's own time, as it was when the entry was made."""
     if entry.rewind is None:
         return entry.point
-    return with_scores(entry.rewind.point, entry.point)
+    own = with_scores(entry.rewind.point, entry.point)
+    own.parts = entry.point.parts and entry.point.parts | (own.parts or {})
+    return own
 
 
 def with_scores(point: Point, scored: Point) -> Point:
-    innovation = [*scored.innovation, *[np.nan] * point.form.components][: point.form.components]
+    innovation = [*scored.innovation, *[nan] * point.form.components][: point.form.components]
     return replace(
         point, nis=scored.nis, log_likelihood=scored.log_likelihood, innovation=innovation
     )
 
 
-def decode(raws: Sequence[bytes]) -> list[Entry]:
-    """Entries of the present format that have been checked."""
-    return [e for form, alike in groupby(raws, record.form_of) for e in _decode(form, list(alike))]
+def unscored(point: Point) -> Point:
+    """The state alone, without what the step that led to it did."""
+    flags = point.flags & record.UNSTARTED
+    return replace(point, flags=flags, nis=nan, log_likelihood=nan, innovation=(), parts=None)
 
 
-def _decode(form: Form, raws: list[bytes]) -> list[Entry]:
-    entries = record.fixed_parts(form, raws)
-    names = "seq", "token", "received", "revision", "kind", "flags", "y"
-    field = {name: entries[name].tolist() for name in names}
-    names = "t", "nis", "log_likelihood", "innovation"  # type: ignore[assignment]
-    field |= {name: entries["point"][name].tolist() for name in names}
-    decoded, states = [], entries["point"]["state"]
-    for k, notes in enumerate(record.notes_of(form, raws)):
-        point = Point(
-            form=form,
-            revision=field["revision"][k],
-            t=field["t"][k],
-            state=states[k],
-            flags=field["flags"][k],
-            memory=notes.memory,
-            nis=field["nis"][k],
-            log_likelihood=field["log_likelihood"][k],
-            innovation=field["innovation"][k],
-        )
-        operation = Operation(
-            kind=field["kind"][k],
-            t=point.t if notes.reading_t is None else notes.reading_t,
-            id=notes.id,
-            sensor=notes.sensor,
-            y=unpadded(field["y"][k]),
-            noise=notes.noise,
-            u=notes.u,
-            at=notes.at,
-            notice=notes.notice,
-            revision=(notes.rewind.point if notes.rewind else point).revision,
-        )
-        decoded.append(
-            Entry(
-                seq=field["seq"][k],
-                token=field["token"][k],
-                received=field["received"][k],
-                operation=operation,
-                point=point,
-                calibration=notes.calibration,
-                backlog=notes.backlog,
-                rewind=notes.rewind,
-                is_late=notes.reading_t is not None,
-            )
-        )
-    return decoded
+def as_reported(point: Point) -> Point:
+    """Without its private state."""
+    state = point.state[: point.form.reported]
+    return replace(point, state=state, memory=None, watched=b"", is_whole=False)
+
+
+def private_of(point: Point) -> bytes:
+    numbers = point.state[point.form.reported :].tobytes()
+    return record.packed(Private(numbers, point.watched, point.memory))
+
+
+def _make_whole(point: Point, packed: bytes) -> Point:
+    private = record.decode_private(packed)
+    point.state = np.frombuffer(point.state.tobytes() + private.numbers)
+    point.watched, point.memory, point.is_whole = private.watched, private.memory, True
+    return point
+
+
+def whole_head(entry: Entry, private: bytes) -> Entry:
+    """A log's last entry, with the private state that is stored beside the log."""
+    if entry.point.is_whole:
+        return entry
+    if not private or crc32(private) != entry.seal:
+        raise record.unreadable()
+    return replace(entry, point=_make_whole(replace(entry.point), private))
+
+
+@lru_cache(1024)
+def _layout(form: Form) -> tuple[int, struct.Struct]:
+    """How many numbers are reported, and the time, scores and reading that follow them."""
+    return form.reported, struct.Struct(f"<{3 + 2 * form.components}d")
+
+
+def decode(raw: bytes) -> Entry:
+    """An entry of the present format that has been checked."""
+    header = record.HEADER.unpack_from(raw)
+    _, seq, token, _, _, form, revision, edition, kind, flags, received = header
+    reported, rest = _layout(form := record.unpacked_form(form))
+    state = np.frombuffer(raw, "<f8", reported, record.HEADER.size)
+    t, nis, score, *vectors = rest.unpack_from(raw, end := record.HEADER.size + 8 * reported)
+    innovation, y = vectors[: form.components], unpadded(vectors[form.components :])
+    notes = record.decode_notes(raw[end + rest.size : -4])
+    point = Point(form, revision, t, state, flags, None, nis, score, innovation)
+    point.parts, point.edition, point.is_whole = notes.parts, edition, False
+    operation = Operation(
+        kind=kind,
+        t=t if notes.reading_t is None else notes.reading_t,
+        id=notes.id,
+        sensor=notes.sensor,
+        y=y,
+        given=notes.given,
+        notice=notes.notice,
+        revision=(notes.rewind.point.revision if notes.rewind else revision) or FIRST_REVISION,
+    )
+    entry = Entry(seq, token, received, operation, point, notes.calibration, notes.backlog)
+    entry.rewind, entry.is_late = notes.rewind, notes.reading_t is not None
+    if isinstance(notes.private, bytes):
+        _make_whole(point, notes.private)
+    else:
+        entry.seal = notes.private
+    return entry
 
 
 def unpadded(y: list[float]) -> list[float]:
     return y[: y.index(PADDING)] if y and y[-1] == PADDING else y
 
 
-def encode(entries: Sequence[Entry], nonce: int = 0) -> list[bytes]:
-    alike = groupby(entries, lambda entry: entry.point.form)
-    return [raw for form, group in alike for raw in _encode(form, list(group), nonce)]
+def _filled(vector: Sequence[float], size: int, filler: float) -> list[float]:
+    return [*vector, *[filler] * (size - len(vector))]
 
 
-def _encode(form: Form, entries: list[Entry], nonce: int) -> list[bytes]:
-    array, points = record.blank(form).repeat(len(entries)), [entry.point for entry in entries]
-    for name in ("seq", "token", "received"):
-        array[name] = [getattr(entry, name) for entry in entries]
-    for name in ("revision", "flags"):
-        array[name] = [getattr(point, name) for point in points]
-    for name in ("state", "t", "nis", "log_likelihood"):
-        array["point"][name] = [getattr(point, name) for point in points]
-    array["point"]["innovation"] = padded([p.innovation for p in points], form.components, np.nan)
-    array["y"] = padded([entry.operation.y for entry in entries], form.components, PADDING)
-    array["kind"], array["nonce"] = [entry.operation.kind for entry in entries], nonce
-
-    notes = [
-        Notes(
-            sensor=entry.operation.sensor,
-            id=entry.operation.id,
-            noise=entry.operation.noise,
-            u=entry.operation.u,
-            at=entry.operation.at,
-            calibration=entry.calibration or None,
-            notice=entry.operation.notice,
-            memory=entry.point.memory,
-            backlog=entry.backlog,
-            rewind=entry.rewind,
-            reading_t=entry.operation.t if entry.is_late else None,
-        )
-        for entry in entries
-    ]
-    return record.encode(array, notes)
+def encode(entry: Entry, nonce: int = 0) -> bytes:
+    """It is a checkpoint if its point is whole."""
+    point, operation = entry.point, entry.operation
+    (reported, rest), size = _layout(point.form), point.form.components
+    vectors = _filled(point.innovation, size, nan) + _filled(operation.y, size, PADDING)
+    numbers = rest.pack(point.t, point.nis, point.log_likelihood, *vectors)
+    notes = Notes(
+        sensor=operation.sensor,
+        id=operation.id,
+        private=private_of(point) if point.is_whole else entry.seal,
+        parts=point.parts or None,
+        given=operation.given,
+        backlog=entry.backlog,
+        calibration=entry.calibration or None,
+        notice=operation.notice,
+        rewind=entry.rewind,
+        reading_t=operation.t if entry.is_late else None,
+    )
+    return record.encode(
+        entry.seq,
+        entry.token,
+        nonce,
+        record.packed_form(point.form),
+        point.revision,
+        point.edition,
+        operation.kind,
+        point.flags,
+        entry.received,
+        point.state[:reported].tobytes() + numbers,
+        notes,
+    )

@@ -6,23 +6,24 @@ NaN and infinity stand for null, as they do to the JSON encoder.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import count
+from itertools import chain, count
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import Struct, defstruct, json
+from msgspec import UNSET, Struct, defstruct, json
 from msgspec.structs import asdict
 
 from prokf import record
 from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, Notes
 from prokf.tracks.entries import unpadded
-from prokf.tracks.formats import RELEASED_REVISION
+from prokf.tracks.fields import ALL, Wanted
+from prokf.tracks.formats import BEFORE_REVISIONS
 from prokf.tracks.jobs import Duplicate
 
 Estimate = dict[str, Any]
 
-ABSENT: Any = object()
+ABSENT: Any = UNSET
 """In place of a field that an estimate does not have."""
 NO_EPOCH_SECONDS = 1e11
 """As seconds this is the year 5138, and as milliseconds 1973."""
@@ -31,18 +32,24 @@ NOTICES = {
     record.SCREENED: "what is past the sensor's min or max, or in its ignore, counts as missing",
 }
 
+_UNUSUAL = record.MISSING | record.SCREENED | record.RESTARTED | record.UNSTARTED
+
 
 class Columns(NamedTuple):
     """The estimates of entries of one form."""
 
     usual: dict[str, Any]
     """An array or a list per field, right for a whole, scored reading that was applied."""
+    optional: dict[str, list[Any]]
+    """The same, but with `ABSENT` in any row."""
     exceptions: dict[int, Estimate]
-    """By row, the fields that differ from that."""
+    """By row, the fields that differ from those."""
 
-    def merged(self) -> dict[str, Any]:
+    def merged(self, rows: int) -> dict[str, Any]:
         """A column for each field that any row has, with None where one has not."""
-        merged, rows = dict(self.usual), len(self.usual["session"])
+        merged = dict(self.usual)
+        for name, column in self.optional.items():
+            merged[name] = [None if value is ABSENT else value for value in column]
         for row, differences in self.exceptions.items():
             for name, value in differences.items():
                 if name not in merged and value is not ABSENT:
@@ -69,9 +76,11 @@ def _struct_of(names: tuple[str, ...]) -> type[Struct]:
 
 
 def encodable(
-    sessions: Sequence[str], results: Sequence[bytes | Duplicate], with_cov: bool
+    sessions: Sequence[str], results: Sequence[bytes | Duplicate], wanted: Wanted = ALL
 ) -> list[Any]:
     """Each entry's estimate, as whatever is cheapest to make and to `encode`."""
+    if not wanted:
+        return [{}] * len(results)
     raws: Any = results
     if has_duplicates := Duplicate in map(type, results):
         raws = [result if isinstance(result, bytes) else result.entry for result in results]
@@ -80,30 +89,32 @@ def encodable(
         found: list[Any] = [None] * len(raws)
         for places in forms.values():
             names, alike = [sessions[k] for k in places], [raws[k] for k in places]
-            for place, estimate in zip(places, encodable(names, alike, with_cov), strict=True):
+            for place, estimate in zip(places, encodable(names, alike, wanted), strict=True):
                 found[place] = estimate
     else:
-        usual, exceptions = columns(next(iter(forms)), sessions, raws, with_cov)
+        usual, optional, exceptions = columns(next(iter(forms)), sessions, raws, wanted)
         lists = [c.tolist() if isinstance(c, np.ndarray) else c for c in usual.values()]
-        found = list(map(_struct_of(tuple(usual)), *lists))
+        lists += optional.values()
+        found = list(map(_struct_of((*usual, *optional)), *lists)) if lists else [{}] * len(raws)
         for row, differences in exceptions.items():
-            merged = asdict(found[row]) | differences
-            found[row] = {name: value for name, value in merged.items() if value is not ABSENT}
+            found[row] = _as_dict(found[row], differences)
     for row, result in enumerate(results) if has_duplicates else ():
         if isinstance(result, Duplicate):
-            found[row] = _as_dict(found[row]) | {"status": "duplicate", "id": result.id}
+            again = {"status": "duplicate", "id": result.id}
+            found[row] = _as_dict(found[row], {k: again[k] for k in again if k in wanted})
     return found
 
 
 def describe(
-    sessions: Sequence[str], results: Sequence[bytes | Duplicate], with_cov: bool
+    sessions: Sequence[str], results: Sequence[bytes | Duplicate], wanted: Wanted = ALL
 ) -> list[Estimate]:
     """The estimate of each entry, which is in the present format."""
-    return list(map(_as_dict, encodable(sessions, results, with_cov)))
+    return [_as_dict(estimate, {}) for estimate in encodable(sessions, results, wanted)]
 
 
-def _as_dict(estimate: Any) -> Estimate:
-    return estimate if isinstance(estimate, dict) else asdict(estimate)
+def _as_dict(estimate: Any, changes: Estimate) -> Estimate:
+    fields = (estimate if isinstance(estimate, dict) else asdict(estimate)) | changes
+    return {name: value for name, value in fields.items() if value is not ABSENT}
 
 
 @lru_cache(256)
@@ -111,7 +122,7 @@ def _cov_index(states: int) -> np.ndarray:
     return (states + record.triangle_index(states)).astype(np.intp)
 
 
-def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], with_cov: bool) -> Columns:
+def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], wanted: Wanted) -> Columns:
     entries, notes = record.fixed_parts(form, raws), record.notes_of(form, raws)
     point, y, flags = entries["point"], entries["y"], entries["flags"].tolist()
     state, nis = point["state"], point["nis"]
@@ -129,12 +140,11 @@ def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], with_cov
         "sensor": [note.sensor for note in notes],
         "y": y,
     }
-    if with_cov:
+    if "cov" in wanted:
         usual["cov"] = state.take(_cov_index(form.states), 1)
-    if has_ids := any(ids := [note.id for note in notes]):
-        usual["id"] = ids
+    optional = _optional(notes, flags)
     end = form.states * (form.states + 3) // 2
-    if form.traits & GEODETIC:
+    if form.traits & GEODETIC and "geo" in wanted:
         usual["geo"] = [
             {"lat": lat, "lon": lon, "speed": speed, "course": course}
             for lat, lon, speed, course in state[:, end : end + 4].tolist()
@@ -147,14 +157,37 @@ def columns(form: Form, sessions: Sequence[str], raws: Sequence[bytes], with_cov
     exceptions = {
         row: _differences(form, entries[row], note, usual, row)
         for row, note, flag, t, total in zip(count(), notes, flags, usual["t"], sums)
-        if flag >= record.MISSING
-        or not (total < math.inf and t < NO_EPOCH_SECONDS and (note.id or not has_ids))
+        if flag & _UNUSUAL
+        or not (total < math.inf and t < NO_EPOCH_SECONDS)
         or note.calibration
         or note.notice
         or note.rewind
         or note.reading_t is not None
     }
-    return Columns(usual, exceptions)
+    if wanted is ALL:
+        return Columns(usual, optional, exceptions)
+
+    def only(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in fields.items() if name in wanted}
+
+    return Columns(only(usual), only(optional), {k: only(v) for k, v in exceptions.items()})
+
+
+def _optional(notes: Sequence[Notes], flags: Sequence[int]) -> dict[str, list[Any]]:
+    optional = {}
+    if any(ids := [note.id or ABSENT for note in notes]):
+        optional["id"] = ids
+    if max(flags) >= record.UNLIKELY and any(alarms := [_alarm(flag) for flag in flags]):
+        optional["alarm"] = alarms
+    if any(parts := [note.parts or {} for note in notes]):
+        for name in dict.fromkeys(chain.from_iterable(parts)):
+            optional[name] = [own.get(name, ABSENT) for own in parts]
+    return optional
+
+
+@lru_cache(256)
+def _alarm(flags: int) -> Any:
+    return next((name for flag, name in record.ALARMS.items() if flags & flag), ABSENT)
 
 
 def _differences(
@@ -164,8 +197,6 @@ def _differences(
     is_scored = not np.isnan(point["nis"])
     found: Estimate = {"innovation": point["innovation"][: len(y)].tolist() if is_scored else None}
     found |= {"y": y} if y else {"y": ABSENT, "sensor": ABSENT}
-    if not notes.id:
-        found["id"] = ABSENT
     if notes.reading_t is not None:
         found |= {"status": "late", "reading_t": notes.reading_t}
     elif flags & record.MISSING:
@@ -181,7 +212,7 @@ def _differences(
 
     notices = [text for flag, text in NOTICES.items() if flags & flag]
     notices += [notes.notice] if notes.notice else []
-    if point["t"] >= NO_EPOCH_SECONDS and entry["revision"] != RELEASED_REVISION:
+    if point["t"] >= NO_EPOCH_SECONDS and entry["revision"] != BEFORE_REVISIONS:
         unit = "ms" if point["t"] < 1e14 else "us" if point["t"] < 1e17 else "ns"
         notices.append(
             f"t is read as seconds, but looks like epoch {unit}; if it is, create the session "

@@ -2,8 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec.structs import asdict
@@ -12,18 +11,25 @@ from pydantic import Field, TypeAdapter
 from prokf import record
 from prokf.errors import Invalid, Refusal, Unreadable
 from prokf.kernels.model import Model, build_model
-from prokf.kernels.rows import LARGEST_STORED, square
+from prokf.kernels.rows import LARGEST_STORED
 from prokf.limits import Limits
-from prokf.record import NO_TIME, Kind, Memory, Point, Reading, Rewind, Rival, Waiting
+from prokf.record import EDITION, NO_TIME, Kind, Memory, Point, Reading, Rewind, Rival, Waiting
 from prokf.spec.base import Strict, covariance, validate
 from prokf.tracks import entries, formats
 from prokf.tracks.entries import Entry
-from prokf.tracks.formats import RELEASED_REVISION
-from prokf.tracks.operations import Operation
+from prokf.tracks.fields import Answers
+from prokf.tracks.formats import BEFORE_REVISIONS
+from prokf.tracks.inputs import INPUTS
+from prokf.tracks.operations import FIRST_REVISION, Operation
+from prokf.tracks.past import Past
 from prokf.tracks.starting import MOST_WAITING
-from prokf.tracks.track import NONCES
-from prokf.tracks.tuning import FIRST_REVISION, LAST_REVISION, Tuning
+from prokf.tracks.track import NONCES, Track
+from prokf.tracks.tuning import LAST_REVISION, Tuning
 
+OWN_KEYS = {"noise": "noise", "u": "u", "at": "site"}
+"""The inputs that an exported entry has a key for. Any others are under `given`."""
+
+Words = Annotated[str, Field(pattern="^([0-9a-f]{16})*$")]
 Numbers = Annotated[list[float | None], Field(fail_fast=True)]
 Seq = Annotated[int, Field(ge=0, lt=2**52)]
 Count = Annotated[int, Field(ge=0, lt=2**31)]
@@ -50,12 +56,16 @@ class ExportedReading(Strict):
 
 
 class ExportedPoint(Strict):
-    """The fields with a default are new in format 2, as are those of an entry."""
+    """Format 1 has none of the fields with a default, here or in an entry."""
 
     started: bool
     state: Numbers
-    revision: Revision = RELEASED_REVISION
-    flags: Annotated[int, Field(ge=0, le=255)] | None = None
+    revision: Revision = BEFORE_REVISIONS
+    flags: Annotated[int, Field(ge=0, lt=2**32)] | None = None
+    edition: Annotated[int, Field(ge=3, le=EDITION)] | None = None
+    is_whole: bool = Field(True, description="If not, `state` has only what was reported.")
+    watched: Words = ""
+    parts: Answers | None = None
     rival: ExportedRival | None = None
     waiting: Annotated[list[ExportedReading], Field(max_length=MOST_WAITING)] = Field([])
 
@@ -83,34 +93,33 @@ class ExportedEntry(ExportedPoint):
     spare: Count
     spare_until: Seq
     site: Numbers = Field([])
+    given: dict[str, Numbers] = Field({})
     notice: Annotated[str, Field(max_length=1000)] | None = None
     received: Annotated[int, Field(ge=0, lt=2**32)] = 0
 
 
 class Export(Strict):
-    format: Literal[1, 2]
+    format: Literal[1, 2, 3]
     session: str
     spec: dict[str, Any]
     revision: Annotated[Revision, Field(ge=FIRST_REVISION)] = FIRST_REVISION
     earlier: dict[Annotated[str, Field(pattern="^[1-9][0-9]{0,4}$")], dict[str, Any]] = Field({})
     entries: Annotated[list[ExportedEntry], Field(min_length=1, fail_fast=True)]
-    recent_ids: Annotated[str, Field(pattern="^([0-9a-f]{16})*$")]
+    recent_ids: Words
 
 
 _EXPORT = TypeAdapter(Export)
 
 
-def export_session(
-    session: str, tuning: Tuning, raws: Sequence[bytes], ids: bytes
-) -> dict[str, Any]:
+def export_session(session: str, past: Past) -> dict[str, Any]:
     """The JSON encoder writes NaN and infinity, which mean "none" here, as null.
 
-    A session that has not changed since format 1 is still exported in it.
+    A session that has not changed since an earlier format is still exported in that.
     """
-    exported = list(map(_exported, formats.read_log(raws)))
-    is_unchanged = not any("received" in entry for entry in exported)
-    header = {"format": 1 if is_unchanged else record.FORMAT, "session": session}
-    return header | tuning.fields() | {"entries": exported, "recent_ids": ids.hex()}
+    log, track = past.entries, past.track
+    header = {"format": min(log[-1].point.edition, record.FORMAT), "session": session}
+    exported = list(map(_exported, log))
+    return header | track.tuning.fields() | {"entries": exported, "recent_ids": track.ids.hex()}
 
 
 def _listed(numbers: Any) -> Any:
@@ -121,6 +130,9 @@ def _exported_point(point: Point, is_new: bool) -> dict[str, Any]:
     fields = {"started": not point.flags & record.UNSTARTED, "state": point.state.tolist()}
     if is_new:
         fields |= {"revision": point.revision, "flags": point.flags}
+    if point.edition > 2:
+        fields |= {"edition": point.edition, "is_whole": point.is_whole}
+        fields |= {k: v for k, v in (("watched", point.watched.hex()), ("parts", point.parts)) if v}
     if isinstance(point.memory, Rival):
         fields["rival"] = {key: _listed(value) for key, value in asdict(point.memory).items()}
     elif point.memory and point.memory.readings:
@@ -133,8 +145,9 @@ def _exported(entry: Entry) -> dict[str, Any]:
     operation, point, rewind, backlog = entry.operation, entry.point, entry.rewind, entry.backlog
     scores = [point.nis, point.log_likelihood, *point.innovation[: len(operation.y)]]
     status = "late" if entry.is_late else "missing" if point.flags & record.MISSING else "applied"
-    is_new = entry.received > 0
-    new = {"site": _listed(operation.at), "notice": operation.notice, "received": entry.received}
+    is_new, given = point.edition > 1, dict(operation.given or {})
+    noise, u, site = (given.pop(name, []) for name in OWN_KEYS)
+    new = {"site": site, "given": given, "notice": operation.notice, "received": entry.received}
     return {
         "seq": entry.seq,
         "kind": Kind(operation.kind).name.lower(),
@@ -142,8 +155,8 @@ def _exported(entry: Entry) -> dict[str, Any]:
         "at": operation.t,
         "sensor": operation.sensor,
         "y": list(operation.y),
-        "noise": _listed(operation.noise) or [],
-        "u": _listed(operation.u) or [],
+        "noise": noise,
+        "u": u,
         "id": operation.id or None,
         "t": point.t,
         **_exported_point(point, is_new),
@@ -156,14 +169,8 @@ def _exported(entry: Entry) -> dict[str, Any]:
     }
 
 
-class Imported(NamedTuple):
-    tuning: Tuning
-    entries: list[bytes]
-    ids: bytes
-    kept: int
-
-
-def import_session(document: Any, limits: Limits) -> Imported:
+def import_session(document: Any, limits: Limits) -> Past:
+    """A session with all of its entries, yet to be stored."""
     export = validate(_EXPORT, document)
     try:
         model = build_model(export.spec, limits)
@@ -179,10 +186,17 @@ def import_session(document: Any, limits: Limits) -> Imported:
             log.append(_entry(tuning, exported, token))
         except Refusal as refusal:
             raise refusal.within(f"entries[{index}]") from None
-    if len(log) > (kept := tuning.kept(export.entries[-1].spare)):
+    kept = tuning.kept(export.entries[-1].spare)
+    if len(log) >= kept + record.CHECKPOINT_STEPS:
         raise Invalid(f"entries: got {len(log)}, but this server would keep only {kept}")
-    raws = entries.encode(log, next(NONCES))
-    return Imported(tuning, raws, bytes.fromhex(export.recent_ids), kept)
+    for index, entry in enumerate(log):
+        is_break = entry.operation.kind in (Kind.START, Kind.RETUNE)
+        is_break |= bool(entry.rewind and entry.rewind.toggled)
+        if not entry.point.is_whole and (is_break or index in (0, len(log) - 1)):
+            raise Invalid(f"entries[{index}]: is_whole: got false, but a replay may start here")
+    nonce = next(NONCES)
+    raws = [entries.encode(entry, nonce) for entry in log]
+    return Past(Track.read(tuning, raws[-1], b"", bytes.fromhex(export.recent_ids)), raws)
 
 
 def _array(name: str, numbers: list[float | None], *sizes: int) -> np.ndarray:
@@ -205,19 +219,30 @@ def _model(tuning: Tuning, revision: int) -> Model:
     return model
 
 
-def _noise(numbers: list[float | None], *sizes: int) -> np.ndarray:
-    if len(noise := _array("noise", numbers, *sizes)):
-        matrix = square(np.nan_to_num(noise, nan=-1))
-        covariance(matrix.tolist(), len(matrix), "noise", definite=True)
-    return noise
+def _input(name: str, key: str, numbers: list[float | None], size: int) -> np.ndarray:
+    array = _array(key, numbers, size)
+    INPUTS[name].check(array.tolist())
+    return array
 
 
-def _state(model: Model, numbers: list[float | None]) -> np.ndarray:
-    shape, size = model.shape, model.layout.size
-    state = _array("state", numbers, shape.state_size)
-    known = np.append(
-        state[: shape.reported_size], shape.support_of(state) if shape.reacquires else ()
-    )
+def _given(model: Model, exported: ExportedEntry) -> record.Given | None:
+    if unknown := exported.given.keys() - (INPUTS.keys() - OWN_KEYS):
+        raise Invalid(f"given: got the unknown key {min(unknown)[:64]!r}")
+    found: record.Given = {}
+    for name, each in INPUTS.items():
+        key = OWN_KEYS.get(name, name)
+        if numbers := getattr(exported, key) if name in OWN_KEYS else exported.given.get(name):
+            found[name] = _input(name, key, numbers, each.size(model, exported.sensor)).tolist()
+    return found or None
+
+
+def _state(model: Model, numbers: list[float | None], edition: int, is_whole: bool) -> np.ndarray:
+    shape, size, reported = model.shape, model.layout.size, model.shape.form.reported
+    wanted = shape.state_size if is_whole else reported
+    # An earlier edition's private state may have any size, since no step will read it.
+    state = _array("state", numbers, wanted if edition == EDITION else max(len(numbers), reported))
+    has_support = shape.reacquires and is_whole and edition > 1
+    known = np.append(state[: shape.reported_size], shape.support_of(state) if has_support else ())
     if not (np.abs(known) < LARGEST_STORED).all():
         raise Invalid("state: got null or a huge number, expected a mean and a covariance")
     cov = state[size + record.triangle_index(size)]
@@ -226,19 +251,21 @@ def _state(model: Model, numbers: list[float | None]) -> np.ndarray:
     return state
 
 
-def _memory(model: Model, given: ExportedPoint) -> Memory:
+def _memory(model: Model, given: ExportedPoint, edition: int) -> Memory:
     if rival := given.rival:
         if not (model.shape.reacquires and given.started):
             raise Invalid("rival: expected none, as this track does not reacquire")
-        return Rival(**dict(rival) | {"t": _time(rival.t), "state": _state(model, rival.state)})
+        state = _state(model, rival.state, edition, is_whole=True)
+        return Rival(**dict(rival) | {"t": _time(rival.t), "state": state})
     readings = []
     for heard in given.waiting:
         if heard.sensor >= len(model.sensors):
             raise Invalid(f"waiting: got sensor {heard.sensor}, which the spec does not have")
         sensor = model.sensors[heard.sensor]
-        y, noise = _array("y", heard.y, sensor.model.size), _noise(heard.noise, sensor.noise.size)
+        y = _array("y", heard.y, sensor.model.size)
+        noise = _input("noise", "noise", heard.noise, sensor.noise.size)
         readings.append(Reading(heard.sensor, _time(heard.t), y, noise, _array("at", heard.at, 3)))
-    return None if given.started else Waiting(tuple(readings))
+    return None if given.started or not given.is_whole else Waiting(tuple(readings))
 
 
 def _point(tuning: Tuning, given: ExportedPoint, t: float, entry: ExportedEntry) -> Point:
@@ -251,8 +278,19 @@ def _point(tuning: Tuning, given: ExportedPoint, t: float, entry: ExportedEntry)
     )
     if given.flags is not None:
         flags = given.flags & ~record.UNSTARTED | flags & record.UNSTARTED
-    state, memory = _state(model, given.state), _memory(model, given)
-    return Point(model.shape.form, given.revision, t, state, flags, memory)
+    edition = given.edition or (2 if entry.received else 1)
+    state = _state(model, given.state, edition, given.is_whole)
+    point = Point(model.shape.form, given.revision, t, state, flags, _memory(model, given, edition))
+    point.watched, point.edition, point.is_whole = (
+        bytes.fromhex(given.watched),
+        edition,
+        given.is_whole,
+    )
+    point.parts = dict(given.parts) if given.parts else None
+    size = len(tuning.at(given.revision).fresh_watched) * given.is_whole
+    if edition == EDITION and len(point.watched) != size:
+        raise Invalid(f"watched: got {len(point.watched)} bytes, expected {size}")
+    return point
 
 
 def _entry(tuning: Tuning, given: ExportedEntry, token: int) -> Entry:
@@ -265,18 +303,10 @@ def _entry(tuning: Tuning, given: ExportedEntry, token: int) -> Entry:
     if given.sensor and given.sensor not in model.slots:
         raise Invalid(f"sensor: got {given.sensor[:64]!r}, expected one of {model.sensor_names}")
     slot = model.slots.get(given.sensor)
-    size, noise = (slot.size, model.sensors[slot.number - 1].noise.size) if slot else (0, 0)
+    size = slot.size if slot else 0
     y = _array("y", given.y, size).tolist()
     operation = Operation(Kind[given.kind.upper()], at, given.id or "", given.sensor, y)
-    operation.noise, operation.u, operation.at = (
-        part if len(part) else None
-        for part in (
-            _noise(given.noise, noise, 0),
-            _array("u", given.u, model.layout.controls, 0),
-            _array("site", given.site, 3, 0),
-        )
-    )
-    operation.notice, operation.revision = given.notice, revision
+    operation.given, operation.notice = _given(model, given), given.notice
 
     scores = _array("scores", given.scores, *([2 + size, 0] if size else [0]))
     point = _point(tuning, given, t, given)

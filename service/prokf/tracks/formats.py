@@ -1,4 +1,7 @@
-"""Reads what is stored, in any released format, as the present one."""
+"""Reads what is stored, in any released format, as the present one.
+
+An older entry keeps its private state, under the edition that wrote it, so that an export has it.
+"""
 
 import math
 import struct
@@ -7,36 +10,24 @@ from collections.abc import Sequence
 from io import BytesIO
 
 import numpy as np
+from msgspec import Struct, msgpack
 
 from prokf import record
 from prokf.kernels.step import surprise_threshold
-from prokf.record import Backlog, Form, Point, Rewind, Waiting
+from prokf.record import Backlog, Calibration, Form, Given, Memory, Point, Rewind, Waiting
 from prokf.tracks import entries
 from prokf.tracks.entries import Entry
 from prokf.tracks.operations import Operation
 
-RELEASED_REVISION = 0
-"""Marks the entries of format 1, which are replayed with the behaviour that wrote them."""
-
-_HEADER_1 = struct.Struct("<xQQ12xBBBHdddIQIHIHBHI")
-_Header1 = namedtuple(
-    "_Header1",
-    "seq token kind status flags states t at held spare spare_until "
-    "state y noise u sensor id rewind",  # the lengths of the parts that follow
-)
-_REWIND_1 = struct.Struct("<d?I")
-_STARTED_1, _CONVERGED_1 = 1, 2
-_LATE_1, _MISSING_1 = 1, 2
+BEFORE_REVISIONS = 0
+"""The revision of format 1's entries, which ran under the first spec."""
 
 
 def current(raws: Sequence[bytes]) -> list[bytes]:
     """Stored entries, checked, in the present format."""
     for raw in raws:
         record.check(raw)
-    if not (older := [_from_format_1(raw) for raw in raws if raw[0] == 1]):
-        return list(raws)
-    upgraded = iter(entries.encode(older))
-    return [next(upgraded) if raw[0] == 1 else raw for raw in raws]
+    return [entries.encode(_OLDER[raw[0]](raw)) if raw[0] in _OLDER else raw for raw in raws]
 
 
 def current_in(joined: bytes) -> list[bytes]:
@@ -53,7 +44,7 @@ def check_sequence(raws: Sequence[bytes]) -> None:
 def read_log(raws: Sequence[bytes]) -> list[Entry]:
     checked = current(raws)
     check_sequence(checked)
-    return entries.decode(checked)
+    return list(map(entries.decode, checked))
 
 
 def flags_of(
@@ -66,6 +57,25 @@ def flags_of(
     return flags | record.MISSING * missing
 
 
+def backlog_of(held: float, spare: int, spare_until: int) -> Backlog | None:
+    return Backlog(held, spare, spare_until) if held < math.inf or spare or spare_until else None
+
+
+def _given(**arrays: np.ndarray | None) -> Given | None:
+    return {name: a.tolist() for name, a in arrays.items() if a is not None and len(a)} or None
+
+
+_HEADER_1 = struct.Struct("<xQQ12xBBBHdddIQIHIHBHI")
+_Header1 = namedtuple(
+    "_Header1",
+    "seq token kind status flags states t at held spare spare_until "
+    "state y noise u sensor id rewind",  # the lengths of the parts that follow
+)
+_REWIND_1 = struct.Struct("<d?I")
+_STARTED_1, _CONVERGED_1 = 1, 2
+_LATE_1, _MISSING_1 = 1, 2
+
+
 def _from_format_1(raw: bytes) -> Entry:
     header, body = _Header1(*_HEADER_1.unpack_from(raw)), BytesIO(raw[_HEADER_1.size : -4])
     state, y, noise, u = (
@@ -73,13 +83,13 @@ def _from_format_1(raw: bytes) -> Entry:
     )
     sensor, label = body.read(header.sensor).decode(), body.read(header.id).decode()
     past, scores = body.read(header.rewind), np.frombuffer(body.read()).tolist()
-    traits = header.flags & (record.GEODETIC | record.ADAPTS)
-    form = Form(header.states, len(state), max(len(y), 1), traits)
+    form = Form(header.states, max(len(y), 1), header.flags & (record.GEODETIC | record.ADAPTS))
 
     def point_at(t: float, state: np.ndarray, started: bool) -> Point:
         converged, missing = bool(header.flags & _CONVERGED_1), header.status == _MISSING_1
         flags = flags_of(started=started, converged=converged, missing=missing, scores=scores)
-        return Point(form, RELEASED_REVISION, t, state, flags, None if started else Waiting())
+        memory = None if started else Waiting()
+        return Point(form, BEFORE_REVISIONS, t, state, flags, memory, edition=1)
 
     point, rewind = point_at(header.t, state, bool(header.flags & _STARTED_1)), None
     if scores:
@@ -90,11 +100,61 @@ def _from_format_1(raw: bytes) -> Entry:
         own = np.frombuffer(past, offset=_REWIND_1.size + 8 * count)
         rewind = Rewind(to, point_at(header.at, own, started), toggled)
     operation = Operation(header.kind, header.at, label, sensor, y.tolist())
-    operation.noise, operation.u = (part if len(part) else None for part in (noise, u))
+    operation.given = _given(noise=noise, u=u)
     entry = Entry(header.seq, header.token, 0, operation, point, is_late=header.status == _LATE_1)
     entry.backlog, entry.rewind = backlog_of(header.held, header.spare, header.spare_until), rewind
     return entry
 
 
-def backlog_of(held: float, spare: int, spare_until: int) -> Backlog | None:
-    return Backlog(held, spare, spare_until) if held < math.inf or spare or spare_until else None
+class _Point2(Struct, array_like=True):
+    form: tuple[int, int, int, int]
+    """The states, the numbers in a whole state, the components and the traits."""
+    revision: int
+    t: float
+    state: np.ndarray
+    flags: int = 0
+    memory: Memory = None
+
+    def current(self) -> Point:
+        (states, _, components, traits), rest = self.form, (self.state, self.flags, self.memory)
+        return Point(Form(states, components, traits), self.revision, self.t, *rest, edition=2)
+
+
+class _Notes2(Struct, array_like=True):
+    sensor: str = ""
+    id: str = ""
+    noise: np.ndarray | None = None
+    u: np.ndarray | None = None
+    at: np.ndarray | None = None
+    calibration: Calibration | None = None
+    notice: str | None = None
+    memory: Memory = None
+    backlog: Backlog | None = None
+    rewind: tuple[float, _Point2, tuple[int, ...]] | None = None
+    reading_t: float | None = None
+
+
+_HEADER_2 = struct.Struct("<xQQ12xHIHBHBBI")
+_decode_notes_2 = msgpack.Decoder(_Notes2, dec_hook=record.array_from).decode
+
+
+def _from_format_2(raw: bytes) -> Entry:
+    seq, token, *form, revision, kind, flags, received = _HEADER_2.unpack_from(raw)
+    _, size, components, _ = form
+    numbers = np.frombuffer(raw, "<f8", size + 3 + 2 * components, _HEADER_2.size)
+    notes = _decode_notes_2(raw[_HEADER_2.size + numbers.nbytes : -4])
+    t, nis, score, *vectors = numbers[size:].tolist()
+    point = _Point2(tuple(form), revision, t, numbers[:size], flags, notes.memory).current()
+    point.nis, point.log_likelihood, point.innovation = nis, score, vectors[:components]
+    at, y = t if notes.reading_t is None else notes.reading_t, vectors[components:]
+    given = _given(noise=notes.noise, u=notes.u, at=notes.at)
+    operation = Operation(kind, at, notes.id, notes.sensor, y, given, notes.notice)
+    entry = Entry(seq, token, received, operation, point, notes.calibration, notes.backlog)
+    if notes.rewind:
+        to, own, toggled = notes.rewind
+        entry.rewind = Rewind(to, own.current(), toggled)
+    entry.is_late = notes.reading_t is not None
+    return entry
+
+
+_OLDER = {1: _from_format_1, 2: _from_format_2}

@@ -1,43 +1,61 @@
 """A session's kept steps in time order, as filtered or as smoothed."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from prokf.record import UNSTARTED, Kind, Point
-from prokf.tracks import entries, formats, smoothing
+from prokf.record import ADAPTS, ANY_ALARM, EDITION, EVENTS, NO_TIME, UNSTARTED, Kind, Point
+from prokf.tracks import entries, smoothing
 from prokf.tracks.advance import Kernels
-from prokf.tracks.operations import Operation, rows_of
+from prokf.tracks.entries import Entry, own_point
+from prokf.tracks.lockstep import alone
+from prokf.tracks.operations import FIRST_REVISION, Operation, rows_of
+from prokf.tracks.past import Past
 from prokf.tracks.timeline import Timeline
 from prokf.tracks.tuning import Tuning
 
 
-class History(NamedTuple):
-    seqs: list[int]
-    times: list[float]
-    entries: list[bytes]
-    """Each with the state at its own time."""
-    first: int
-    """Those before it are kept only to replay from."""
+class History:
+    def __init__(self, log: Sequence[Entry], first: int) -> None:
+        """Each entry has the state at its own time. Those before `first` are not shown."""
+        self.seqs, self._first = [entry.seq for entry in log], first
+        self.entries = list(map(entries.encode, log))
+        self._times = [entry.point.t for entry in log]
+        self._places = {seq: place for place, seq in enumerate(self.seqs)}
+        self._unread = {place for place, entry in enumerate(log) if _is_before_any_step(entry)}
 
-    def select(self, after: int, since: float, until: float) -> list[int]:
-        """The places that follow the step whose seq is `after`, within a range of time."""
-        places: Sequence[int] = range(self.first, len(self.seqs))
-        if after in self.seqs:
-            places = range(max(self.seqs.index(after) + 1, self.first), len(self.seqs))
-        else:
-            places = [place for place in places if self.seqs[place] > after]
-        return [place for place in places if since <= self.times[place] <= until]
+    def select(self, after: int, since: float, until: float) -> Sequence[int]:
+        """The places that follow the step whose seq is `after`, within a range of time.
+
+        Only an `after` of -1 gets the starting state.
+        """
+        first = max(self._first, self._places.get(after, -1) + 1, bisect_left(self._times, since))
+        places = range(first, bisect_right(self._times, until))
+        if after in self._places and first > max(self._unread, default=-1):
+            return places
+        known, hidden = after in self._places, self._unread if after >= 0 else ()
+        return [k for k in places if k not in hidden and (known or self.seqs[k] > after)]
 
 
-def history(kernels: Kernels, tuning: Tuning, raws: Sequence[bytes], smooth: bool) -> History:
-    timeline = Timeline(tuning, kernels, formats.read_log(raws))
+def _is_before_any_step(entry: Entry) -> bool:
+    kind = entry.operation.kind
+    return kind == Kind.START or (kind == Kind.RETUNE and entry.point.t == NO_TIME)
+
+
+def history(kernels: Kernels, past: Past, smooth: bool) -> History:
+    """What was reported is given as it is stored, unless a late reading has passed over it."""
+    tuning = past.track.tuning
+    timeline = Timeline(tuning, past.entries)
     start, log = timeline.start, [timeline.start, *timeline.entries]
-    points = [timeline.start_point, *timeline.points()]
+    replayed = alone(kernels, timeline.points(_can_be_smoothed if smooth else lambda _: True))
+    points = [timeline.start_point]
+    for entry, point in zip(timeline.entries, replayed, strict=True):
+        points.append(_with_answers(point, entry) if point else own_point(entry))
     if smooth:
+        points = [tuning.carried(point, point.revision or FIRST_REVISION) for point in points]
         points = _smoothed(tuning, kernels, points, [entry.operation for entry in log])
 
     # The oldest entry is only there to replay from, unless it is where the track began.
@@ -45,13 +63,25 @@ def history(kernels: Kernels, tuning: Tuning, raws: Sequence[bytes], smooth: boo
     beyond = len(log) - tuning.model.history
     first = max(0 if beyond == 1 and start.seq == 0 else beyond, int(not is_own))
     in_place = [
-        replace(entry, point=replace(point, memory=None), rewind=None, backlog=None)
+        replace(entry, point=entries.as_reported(point), rewind=None, backlog=None)
         for entry, point in zip(log, points, strict=True)
     ]
     if start.is_late and start is timeline.base:
         in_place[0].is_late = False
-    times = [point.t for point in points]
-    return History([entry.seq for entry in log], times, entries.encode(in_place), first)
+    return History(in_place, first)
+
+
+def _with_answers(point: Point, entry: Entry) -> Point:
+    """A replayed state, with the alarm and the events that its step was reported with."""
+    said = ANY_ALARM | EVENTS
+    point.flags = point.flags & ~said | entry.point.flags & said
+    point.parts = (entry.point.parts or {}) | (point.parts or {})
+    return point
+
+
+def _can_be_smoothed(point: Point) -> bool:
+    """The smoother reads what a method has learnt, which an earlier edition holds otherwise."""
+    return point.is_whole and (point.edition == EDITION or not point.form.traits & ADAPTS)
 
 
 def _smoothed(
@@ -65,11 +95,13 @@ def _smoothed(
     )
     filtered = [replace(point, state=state) for point, state in zip(points, states, strict=True)]
     smoothed = [state.copy() for state in states]
+    has_no_sensor = np.array([not operation.sensor for operation in operations])
     for part in parts:
         for revision, group in groupby(reversed(part[1:]), lambda k: points[k].revision):
             model, backwards = tuning.model_at(revision), list(group)
-            for done in range(0, len(backwards), model.rows_per_call):
-                steps = backwards[done : done + model.rows_per_call][::-1]
+            is_blank = smoothing.is_blank(model, has_no_sensor, flags)
+            run = range(backwards[-1], backwards[0] + 1)
+            for steps in smoothing.pieces(run, is_blank, model.rows_per_call):
                 before = [tuning.carried(filtered[steps[0] - 1], revision)]
                 chain = before + [filtered[k] for k in steps]
                 revised = smoothing.smooth(
@@ -78,7 +110,7 @@ def _smoothed(
                     filtered=np.array([point.state for point in chain]),
                     times=np.array([point.t for point in chain]),
                     steps=rows_of([model] * len(steps), [operations[k] for k in steps]),
-                    flags=flags[steps],
+                    flags=flags[steps.start : steps.stop],
                     last=smoothed[steps[-1]],
                 )
                 for step, numbers in zip(steps, revised, strict=True):

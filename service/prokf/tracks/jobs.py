@@ -1,6 +1,6 @@
 """A job is the unit of work: requests to change sessions, held as a column per field."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from itertools import chain
 from typing import Any
 
@@ -73,6 +73,15 @@ class Job(Struct, eq=False):
         fields = {name: picked(column) for name, column in self.fields.items()}
         sessions, kinds, places = picked(self.sessions), picked(self.kinds), picked(self.places)
         return replace(self, sessions=sessions, kinds=kinds, fields=fields, places=places)
+
+    def by_session(self, only: Container[str] | None = None) -> dict[str, "Job"]:
+        rows: dict[str, list[int]] = {}
+        for row, session in enumerate(self.sessions):
+            if only is None or session in only:
+                rows.setdefault(session, []).append(row)
+        return {
+            s: self if len(own) == len(self.kinds) else self.part(own) for s, own in rows.items()
+        }
 
     def body(self, row: int) -> dict[str, Any]:
         return {name: column[row] for name, column in self.fields.items()}

@@ -1,14 +1,17 @@
 """One session with its past at hand, for jobs that do not simply follow its present.
 
-Those are late readings, repeated ids, resets and retunes. What is in order between them goes
-through `append.extend`, as any batch does.
+Those are late readings, repeated ids, refusals, resets and retunes. What is in order between them
+goes through `append.py`, as any batch does. Its methods are `lockstep` work, so that a batch does
+this for all such sessions at once.
 """
 
 import time
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
+from zlib import crc32
 
+import numpy as np
 from msgspec.structs import replace
 
 from prokf import record
@@ -16,14 +19,16 @@ from prokf.errors import Refusal, TooLate
 from prokf.ids import hash_id
 from prokf.record import Backlog, Kind, Point, Rewind
 from prokf.spec.base import check_magnitude
-from prokf.tracks import clocks, entries, formats
-from prokf.tracks.advance import Kernels
-from prokf.tracks.append import Additions, extend
+from prokf.tracks import clocks, entries
+from prokf.tracks.append import extend_all
 from prokf.tracks.entries import Entry
 from prokf.tracks.jobs import Duplicate, Job, Result
+from prokf.tracks.lockstep import Ask, Work
 from prokf.tracks.operations import Operation, prepare_all
-from prokf.tracks.timeline import Timeline
-from prokf.tracks.track import NONCES, Track, backlog_at, starting_point
+from prokf.tracks.past import Past, from_checkpoint, revisions_of
+from prokf.tracks.runs import Run, run_all
+from prokf.tracks.timeline import Inserted, NeedsPast, Timeline
+from prokf.tracks.track import Track, backlog_at, starting_point
 
 MOST_SPARE = 16
 """In histories: how far readings that come one by one can push back the start of the log."""
@@ -32,65 +37,63 @@ MOST_LATE = 16
 LONGEST_RUN = 2000
 """A thread gives up the interpreter only between calls, so each is kept short."""
 MOST_REPLAYED = 500_000
-_OF_THE_PRESENT = record.UNSTARTED | record.UNCONVERGED
-"""The other flags of a late entry are those of its own step."""
-
-
-class NeedsPast(Exception):
-    """The jobs cannot be done from the entries that were loaded."""
+FEW_IDS = 32
+"""Up to so many are looked for in the track's own, and more in a set made of those."""
 
 
 class _OutOfOrder(Exception):
     pass
 
 
-class Past:
-    """A session's last stored entries, and the hashes of its recent observation ids."""
-
-    def __init__(self, raws: Sequence[bytes], ids: bytes, is_whole: bool) -> None:
-        self._raws, self.is_whole = raws, is_whole
-        self._decoded: list[Entry] = []
-        self.ids: Container[bytes] = {ids[start : start + 8] for start in range(0, len(ids), 8)}
-
-    @property
-    def entries(self) -> list[Entry]:
-        self._decoded = self._decoded or formats.read_log(self._raws)
-        return self._decoded
+class Applied(NamedTuple):
+    track: Track
+    entries: list[bytes]
+    answers: list[Result]
+    """Of the jobs' requests, in order."""
 
 
-class Log:
-    def __init__(self, kernels: Kernels, track: Track, past: Past | None) -> None:
-        """With no `past`, only jobs that are in order can be done."""
-        self._kernels, self._track, self._nonce = kernels, track, next(NONCES)
-        self._past = past if track.stored else Past([track.head], b"", is_whole=True)
+def apply(past: Past, jobs: Sequence[Job], nonce: int) -> Work[Applied | None]:
+    """Does jobs for one session. None if that takes more of its past."""
+    try:
+        return (yield from _Log(past, nonce).apply(jobs))
+    except NeedsPast:
+        return None
+
+
+class _Log:
+    def __init__(self, past: Past, nonce: int) -> None:
+        self._past, self._track, self._nonce = past, past.track, nonce
+        self._known: bytes | set[bytes] = past.track.ids
         self._added: list[bytes] = []
         self._decoded: list[Entry] = []
-        self._by_id: dict[str, Entry] = {}
         self._places: dict[str, int] = {}
         """Where in `_added` each id is."""
 
-    def apply(self, jobs: Sequence[Job]) -> Additions:
-        """Does jobs for this session. Their requests' results are the `answers`, in order."""
-        before, merged = self._track, Job.merged(jobs)
+    def apply(self, jobs: Sequence[Job]) -> Work[Applied]:
+        merged, ids = Job.merged(jobs), self._track.ids
+        if len(merged.kinds) > FEW_IDS:
+            self._known = {ids[start : start + 8] for start in range(0, len(ids), 8)}
         answers: list[Result] = []
         units = sum(1 if job.is_list else len(job.kinds) for job in jobs)
         if set(merged.kinds) == {Kind.OBSERVE} and units > 1:
             # All at once if none is refused, which is one kernel call or replay and not many.
             with suppress(Refusal):
-                answers = self._apply(merged)
+                answers = yield from self._apply(merged)
         for job in () if answers else jobs:
-            for unit in [job] if job.is_list else (job.part([k]) for k in range(len(job.kinds))):
+            is_one = job.is_list or len(job.kinds) == 1
+            for unit in [job] if is_one else (job.part([k]) for k in range(len(job.kinds))):
                 try:
-                    answers += self._apply(unit)
+                    answers += yield from self._apply(unit)
                 except Refusal as refusal:
                     answers += [refusal.with_traceback(None)] * len(unit.kinds)
-        joined, ids = b"".join(self._added), list(self._places)
-        return Additions(merged.sessions[:1], [before], [self._track], [joined], [ids], answers)
+        if self._places:
+            self._track.ids = self._track.ids_with(b"".join(map(hash_id, self._places)))
+        return Applied(self._track, self._added, answers)
 
-    def _apply(self, job: Job) -> list[Result]:
+    def _apply(self, job: Job) -> Work[list[Result]]:
         """All of the requests or none. A refusal's `item` is the index of the one at fault."""
-        tuning, count = self._track.tuning, len(job.kinds)
-        presents = [self._track.t, *[None] * (count - 1)]
+        tuning, count, present = self._track.tuning, len(job.kinds), self._track.t
+        presents = [present, *[None] * (count - 1)]
         operations, refusals, _ = prepare_all(
             [tuning.model] * count, presents, job.kinds, job.fields, tuning.limits.magnitude
         )
@@ -98,24 +101,29 @@ class Log:
             item = min(refusals)
             refusals[item].extensions["item"] = item
             raise refusals[item]
-        if job.kinds[0] in (Kind.START, Kind.RETUNE) and not self._is_repeated(operations[0].id):
-            change = self._reset if job.kinds[0] == Kind.START else self._retune
-            return [change(operations[0], job.body(0))]
+        if job.kinds[0] == Kind.START and not self._is_repeated(operations[0].id):
+            return self._reset(operations[0], job.body(0))  # type: ignore[return-value]
+        if job.kinds[0] == Kind.RETUNE:
+            return [(yield from self._retune(operations[0], job.body(0)))]
         try:
-            return self._attempt(operations, is_sorted=False)
+            return (yield from self._attempt(operations, is_sorted=False))
         except (_OutOfOrder, TooLate):
             if count == 1:
                 raise
         order = sorted(range(count), key=lambda index: operations[index].t)
         try:
-            answers = self._attempt([operations[index] for index in order], is_sorted=True)
+            answers = yield from self._attempt([operations[k] for k in order], is_sorted=True)
         except Refusal as refusal:
             refusal.extensions["item"] = order[refusal.extensions["item"]]
             raise
-        by_index = dict(zip(order, answers, strict=True))
+        by_index, head = dict(zip(order, answers, strict=True)), entries.decode(self._track.head)
+        for index, operation in enumerate(operations):
+            if operation.t < present and isinstance(answer := by_index[index], bytes):
+                by_index[index] = _as_if_late(answer, head)
+            present = max(present, operation.t)
         return [by_index[index] for index in range(count)]
 
-    def _attempt(self, operations: list[Operation], is_sorted: bool) -> list[Result]:
+    def _attempt(self, operations: list[Operation], is_sorted: bool) -> Work[list[Result]]:
         track, count = self._track, len(self._added)
         answers: list[Result] = []
         late = replayed = 0
@@ -126,16 +134,18 @@ class Log:
                     answers.append(Duplicate(self._first_answer(first.id), first.id))
                 elif self._track.accepts(first, present):
                     most = min(track.tuning.model.rows_per_call, LONGEST_RUN)
-                    answers += self._extend(self._run(operations, done, most, self._track.accepts))
+                    run = self._run(operations, done, most, self._track.accepts)
+                    raws, self._track = yield Ask(extend_all, (self._track, run, self._nonce))
+                    answers += self._keep(raws, run)
                 elif is_sorted and first.t < present:
                     run = self._run(
                         operations, done, len(operations), lambda o, _: o.t < self._track.t
                     )
-                    answers += self._insert(run)
+                    answers += yield from self._insert(run)
                 elif not is_sorted and (late >= MOST_LATE or replayed > MOST_REPLAYED):
                     raise _OutOfOrder
                 else:
-                    answers += self._insert([first])
+                    answers += yield from self._insert([first])
                     late, replayed = late + (first.t < self._track.t), replayed + self._kept()
         except (Refusal, _OutOfOrder) as error:
             if isinstance(error, Refusal):
@@ -166,21 +176,14 @@ class Log:
         return run
 
     def _is_repeated(self, label: str) -> bool:
-        """Without the past at hand, the commit finds the repeats that this misses."""
-        if label in self._places:
-            return True
-        return label != "" and self._past is not None and hash_id(label) in self._past.ids
+        return label != "" and (label in self._places or hash_id(label) in self._known)
 
     def _first_answer(self, label: str) -> bytes:
         if label in self._places:
             return self._added[self._places[label]]
-        assert self._past is not None
-        self._by_id = self._by_id or {entry.operation.id: entry for entry in self._past.entries}
-        if entry := self._by_id.get(label):
-            return entries.encode([entry])[0]
-        if not self._past.is_whole:
+        if (raw := self._past.by_id.get(label)) is None and self._past.is_partial:
             raise NeedsPast
-        return formats.current([self._track.stored])[0]
+        return raw or self._track.head
 
     def _keep(self, raws: list[bytes], operations: Sequence[Operation]) -> list[bytes]:
         for place, operation in enumerate(operations, len(self._added)):
@@ -189,91 +192,131 @@ class Log:
         self._added += raws
         return raws
 
-    def _extend(self, run: list[Operation]) -> list[bytes]:
-        kernel = self._kernels.step(self._track.tuning.model.shape)
-        added = extend(kernel, [self._track] * len(run), list(range(len(run))), run, self._nonce)
-        if added.failures:
-            raise added.failures[0]
-        (self._track,) = added.tracks
-        return self._keep(added.entries, run)
-
     def _add(self, new: list[Entry]) -> list[bytes]:
-        raws = entries.encode(new, self._nonce)
-        self._track = Track.read(self._track.tuning, raws[-1])
+        """The points of `new` are whole, and stay so in those that are checkpoints."""
+        track, raws, private = self._track, [], b""
+        for entry in new:
+            is_due = not entry.seq % track.tuning.checkpoint_steps
+            # The log may come to start at a reset or a retune, or where entries were set aside.
+            if is_due or entry.rewind is None or entry.rewind.toggled:
+                private, stored = b"", entry
+            else:
+                private = entries.private_of(entry.point)
+                point = entries.as_reported(entry.point)
+                stored = replace(entry, point=point, seal=crc32(private))
+            raws.append(entries.encode(stored, self._nonce))
+        self._track = Track.of(track.tuning, new[-1], raws[-1], raws[-1], private, track.ids)
         return self._keep(raws, [entry.operation for entry in new])
 
     def _entry(self, operation: Operation, point: Point, number: int = 1) -> Entry:
         """The `number`th from now."""
-        seq, token = record.version_of(self._track.head)
-        entry = Entry(seq + number, token, int(time.time()), operation, point)
-        entry.calibration = self._track.tuning.model.calibration
-        entry.backlog = backlog_at(self._track.backlog, entry.seq)
+        track = self._track
+        entry = Entry(track.seq + number, track.token, int(time.time()), operation, point)
+        entry.calibration = track.tuning.model.calibration
+        entry.backlog = backlog_at(track.backlog, entry.seq)
         return entry
 
-    def _reset(self, operation: Operation, body: dict[str, Any]) -> bytes:
+    def _reset(self, operation: Operation, body: dict[str, Any]) -> list[bytes]:
         tuning = self._track.tuning
         if initial := body.get("initial"):
             check_magnitude(initial.model_dump(), tuning.limits.magnitude, "initial")
         point = starting_point(tuning, initial)
         entry = self._entry(replace(operation, t=point.t), point)
         entry.backlog = None
-        return self._add([entry])[0]
+        return self._add([entry])
 
-    def _retune(self, operation: Operation, body: dict[str, Any]) -> bytes:
-        if self._past is None or not self._past.is_whole:
+    def _retune(self, operation: Operation, body: dict[str, Any]) -> Work[bytes]:
+        if self._past.is_partial:
             raise NeedsPast
-        log, old = self._entries(), self._track.tuning
-        in_use = {n for e in log for n in (e.operation.revision, e.point.revision)}
+        old = self._track.tuning
+        in_use = {revision for entry in self._entries() for revision in revisions_of(entry)}
         tuning = old.patched(body["patch"], in_use)
         if tuning is old:
             return self._track.head
-        self._kernels.step(tuning.model.shape)  # a model that cannot be compiled is refused
+        point = tuning.carried(self._track.point(), tuning.revision)
+        # A step that goes nowhere refuses a model that cannot be compiled, and has the new answers.
+        (shown,) = yield Ask(run_all, Run(tuning, point, [operation], is_replay=False))
+        point.parts = lasting(shown.parts)
         self._track = replace(self._track, tuning=tuning)
-        point = tuning.carried(log[-1].point, tuning.revision)
         return self._add([self._entry(operation, point)])[0]
 
     def _kept(self) -> int:
         return self._track.tuning.kept(self._track.backlog.spare if self._track.backlog else 0)
 
-    def _entries(self) -> list[Entry]:
-        """The log as it would be stored now."""
-        if self._past is None:
+    def _entries(self) -> Sequence[Entry]:
+        """The log as it would be stored now, as far as it is loaded."""
+        if not (self._past.raws or self._added):
             raise NeedsPast
-        self._decoded += entries.decode(self._added[len(self._decoded) :])
+        self._decoded += map(entries.decode, self._added[len(self._decoded) :])
         kept = self._kept()
-        return (self._past.entries[-kept:] + self._decoded[-kept:])[-kept:]
+        most = kept + record.CHECKPOINT_STEPS
+        log = self._past.decoded[-most:] + self._decoded[-most:]
+        log[-1] = entries.whole_head(log[-1], self._track.private)
+        return from_checkpoint(log, kept, self._track.tuning)
 
-    def _insert(self, operations: list[Operation]) -> list[bytes]:
+    def _insert(self, operations: list[Operation]) -> Work[list[bytes]]:
         """Fuses operations that are in order of time; only the first, if it sets entries aside."""
-        tuning, t = self._track.tuning, operations[0].t
-        if operations[0].kind == Kind.PREDICT_TO and t < self._track.t:
-            raise TooLate(f"t: got {t}, expected the session's {self._track.t} or later")
-        log = self._entries()
-        is_partial = len(log) < self._kept() and not (self._past and self._past.is_whole)
-        # What was not loaded may hide entries that are ahead of these.
-        if is_partial and (self._track.backlog or log[0].point.t > t):
-            raise NeedsPast
-        timeline = Timeline(tuning, self._kernels, log)
+        track, t = self._track, operations[0].t
+        if operations[0].kind == Kind.PREDICT_TO and t < track.t:
+            raise TooLate(f"t: got {t}, expected the session's {track.t} or later")
+        tuning, log = track.tuning, self._entries()
+        is_partial = self._past.is_partial and len(log) < self._kept()
+        if is_partial and track.backlog and track.backlog.held < np.inf:
+            raise NeedsPast  # what is set aside may be among the rest
+        timeline = Timeline(tuning, log, is_partial)
         longest = tuning.kept(MOST_SPARE * tuning.window)
         timeline.check_reach(t)
-        if strays := clocks.strays(timeline, operations[-1].t, longest):
+        if strays := (yield from clocks.strays(timeline, operations[-1].t, longest)):
             operations = operations[:1]
             strays = strays if strays[0] is timeline.entries[timeline.position_of(t)] else []
-        inserted = timeline.insert(operations, strays)
+        inserted = yield from timeline.insert(operations, strays)
 
         # The states that they passed over are stale. For as long as they are in the history, those
-        # can be worked out only from all the operations that they came behind.
-        spare = min(inserted.depth, longest - tuning.window + len(operations) - 1)
-        spare = max(spare, self._track.backlog.spare if self._track.backlog else 0)
+        # can be worked out only from all the operations that they came behind, and a checkpoint.
+        slack = tuning.checkpoint_steps - 1
+        spare = min(inserted.depth, longest - tuning.window + len(operations) - 1) + slack
+        spare = max(spare, track.backlog.spare if track.backlog else 0)
         toggled = (*(entry.seq for entry in strays), *(-entry.seq for entry in inserted.restored))
-        new, present = [], inserted.present
+        new, present = [], self._present(inserted, log[-1].point)
         for number, (operation, own) in enumerate(zip(operations, inserted.own, strict=True), 1):
-            flags = own.flags & ~record.UNSTARTED | present.flags & _OF_THE_PRESENT
-            point = replace(entries.with_scores(present, own), flags=flags)
-            entry = self._entry(operation, point, number)
-            entry.backlog = Backlog(inserted.held, spare, entry.seq + tuning.window)
-            unscored = Point(own.form, own.revision, own.t, own.state, own.flags, own.memory)
-            entry.rewind = Rewind(inserted.to if number == 1 else own.t, unscored, toggled)
+            own.flags &= ~record.EVENTS
+            entry = self._entry(operation, _scored_by(present, own), number)
+            entry.backlog = Backlog(inserted.held, spare, entry.seq + tuning.window + slack)
+            then = replace(entries.unscored(own), flags=own.flags, parts=own.parts or None)
+            replaces_one = number == 1 and (inserted.passes_checkpoint or toggled)
+            if entry.seq % tuning.checkpoint_steps and not replaces_one:
+                then = entries.as_reported(then)
+            entry.rewind = Rewind(inserted.to if number == 1 else own.t, then, toggled)
             entry.is_late = operation.t < present.t
             new.append(entry)
         return self._add(new)
+
+    def _present(self, inserted: Inserted, head: Point) -> Point:
+        """The replayed present, but with what watchers have said and cannot take back."""
+        track, present = self._track, inserted.present
+        if (watchers := track.tuning.watchers) is None:
+            return present
+        present = track.tuning.carried(present, track.tuning.revision)
+        states = map(np.frombuffer, (present.watched, track.watched))
+        watched, parts = np.where(watchers.rewinds, *states), lasting(head.parts)
+        return replace(present, watched=watched.tobytes(), parts=parts | (present.parts or {}))
+
+
+def lasting(parts: record.Parts | None) -> record.Parts:
+    """Those that still hold after their step."""
+    return {name: part for name, part in (parts or {}).items() if name != "events"}
+
+
+def _scored_by(present: Point, own: Point) -> Point:
+    """What a late reading is answered with: the present, and what its own step did."""
+    flags = own.flags & ~record.UNSTARTED | present.flags & (record.UNSTARTED | record.UNCONVERGED)
+    return replace(entries.with_scores(present, own), flags=flags)
+
+
+def _as_if_late(raw: bytes, head: Entry) -> bytes:
+    """The answer to a reading that came out of order, though its list was sorted to be fused."""
+    entry = entries.decode(raw)
+    point = entries.as_reported(_scored_by(head.point, entry.point))
+    events = (entry.point.parts or {}).get("events")
+    point.parts = lasting(head.point.parts) | ({"events": events} if events else {})
+    return entries.encode(replace(entry, point=point, is_late=entry.operation.t < point.t))

@@ -1,7 +1,7 @@
 """Filters a whole recording in this process, with the steps that the service runs."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from prokf.errors import Refusal, TooLate
 from prokf.kernels.loop import Builder, Kernel, compile_step
 from prokf.kernels.model import Model
 from prokf.kernels.shape import Shape
-from prokf.kernels.smoother import compile_smoother
 from prokf.limits import Limits
 from prokf.record import Kind, Memory
 from prokf.tracks import smoothing
@@ -45,7 +44,7 @@ def kernel_for(builder: Builder, shape: Shape) -> Kernel:
 
 
 def local_kernels(builder: Builder = compile_step) -> Kernels:
-    return Kernels(partial(kernel_for, builder), partial(kernel_for, compile_smoother))
+    return Kernels(kernel_for, builder)
 
 
 class _Readings(NamedTuple):

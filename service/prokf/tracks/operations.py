@@ -12,9 +12,11 @@ from msgspec import Struct
 
 from prokf.errors import Invalid, Refusal
 from prokf.kernels.model import Model
-from prokf.record import NO_TIME, PADDING, Kind
-from prokf.spec.base import check_magnitude, check_place, sensor_noise
+from prokf.record import NO_TIME, PADDING, Given, Kind
+from prokf.spec.base import check_magnitude, check_place
+from prokf.tracks import inputs
 
+FIRST_REVISION = 1
 CLOCK_SKEW = 5.0
 """Seconds by which this server's clock may trail a session's without a reading being late."""
 UNUSED_CONTROL = (
@@ -24,20 +26,17 @@ UNUSED_CONTROL = (
 Body = Mapping[str, Any]
 
 _UPDATE = int(Kind.UPDATE)
-_RARE = frozenset({"std", "R", "u", "at"})
 
 
 class Operation(Struct, gc=False):
-    """What a user asked for. None means the spec's own noise and site, and no control."""
+    """What a user asked for."""
 
     kind: int
     t: float
     id: str = ""
     sensor: str = ""
     y: Sequence[float] = ()
-    noise: np.ndarray | None = None
-    u: np.ndarray | None = None
-    at: np.ndarray | None = None
+    given: Given | None = None
     notice: str | None = None
     revision: int = 0
     """Of the spec that held at its time. Only a replay needs it."""
@@ -110,15 +109,30 @@ def prepare_all(
 
     for operation, label in zip(operations, fields.get("id", ()), strict=False):
         operation.id = "" if label is None else str(label)
-    if not _RARE.isdisjoint(fields):
-        for row, operation in enumerate(operations):
-            try:
-                if row not in refusals:
-                    given = {name: fields.get(name, nothing)[row] for name in _RARE}
-                    _add_rare(models[row], operation, largest, **given)
-            except Refusal as refusal:
-                refusals[row] = refusal
+    if not inputs.KEYS.isdisjoint(fields):
+        _add_inputs(models, operations, refusals, fields, largest)
     return Prepared(operations, refusals, are_in_order)
+
+
+def _add_inputs(
+    models: Sequence[Model],
+    operations: list[Operation],
+    refusals: dict[int, Refusal],
+    fields: Mapping[str, Sequence[Any]],
+    largest: float,
+) -> None:
+    nothing = [None] * len(operations)
+    for name, (keys, *_) in inputs.INPUTS.items():
+        if fields.keys().isdisjoint(keys):
+            continue
+        for row, values in enumerate(zip(*(fields.get(key, nothing) for key in keys), strict=True)):
+            if values.count(None) < len(keys) and row not in refusals:
+                operation = operations[row]
+                try:
+                    numbers = inputs.read(name, models[row], operation.sensor, values, largest)
+                    operation.given = {**(operation.given or {}), name: numbers}
+                except Refusal as refusal:
+                    refusals[row] = refusal
 
 
 def prepare(model: Model, kind: int, body: Body, present: float, largest: float) -> Operation:
@@ -130,7 +144,8 @@ def prepare(model: Model, kind: int, body: Body, present: float, largest: float)
 
 
 def note_unused_control(model: Model, operation: Operation, since: float) -> None:
-    is_unused = operation.t == since and model.layout.timed and np.any(operation.u)
+    control = operation.given.get("u", ()) if operation.given else ()
+    is_unused = operation.t == since and model.layout.timed and any(control)
     operation.notice = UNUSED_CONTROL if is_unused else None
 
 
@@ -145,23 +160,6 @@ def _checked_reading(model: Model, name: str | None, y: list[Any], largest: floa
     if slot.reads_place:
         check_place(model.screened(slot.number - 1, np.array(y)), "y")
     return y
-
-
-def _add_rare(
-    model: Model, operation: Operation, largest: float, std: Any, R: Any, u: Any, at: Any
-) -> None:
-    if u is not None:
-        if len(u) != model.layout.controls:
-            raise Invalid(f"u: got {len(u)} components, expected {model.layout.controls}")
-        check_magnitude(u, largest, "u")
-        operation.u = np.array(u, float)
-    if std is not None or R is not None:
-        check_magnitude({"std": std, "R": R}, largest, "")
-        sensor = model.sensors[model.slots[operation.sensor].number - 1]
-        operation.noise = sensor_noise(std, R, len(sensor.noise)).ravel()
-    if at is not None:
-        check_magnitude(at, largest, "at")
-        operation.at = model.site(model.slots[operation.sensor].number - 1, at)
 
 
 def _without_reading(
@@ -199,14 +197,18 @@ def rows_of(models: Sequence[Model], operations: Sequence[Operation]) -> np.ndar
         pairs = zip(models, operations, strict=True)
         rows["sensor"] = [model.slots[op.sensor].number if op.sensor else 0 for model, op in pairs]
     rows["y"] = padded([operation.y for operation in operations], shape.reading_size, PADDING)
-    for index, operation in enumerate(operations):
-        if operation.noise is not None:
-            rows["noise"][index, : len(operation.noise)] = operation.noise
-        if operation.u is not None:
-            rows["u"][index] = operation.u
-        if operation.at is not None:
-            rows["at"][index] = operation.at
+    if givens := {row: op.given for row, op in enumerate(operations) if op.given}:
+        _fill_in(rows, givens)
     return rows
+
+
+def _fill_in(rows: np.ndarray, givens: dict[int, Given]) -> None:
+    alike: dict[tuple[str, int], dict[int, Sequence[float]]] = {}
+    for row, given in givens.items():
+        for name, numbers in given.items():
+            alike.setdefault((name, len(numbers)), {})[row] = numbers
+    for (name, size), by_row in alike.items():
+        rows[name][list(by_row), :size] = list(by_row.values())
 
 
 def padded(vectors: Sequence[Sequence[float]], size: int, filler: float) -> np.ndarray:

@@ -2,28 +2,31 @@
 
 The log only grows, in `seq` order, and each entry holds the present state after it. An entry that
 rewrote the past also holds the state at its own time. Such a state stays a sound place to replay
-from until a later entry reaches back before it.
+from until a later entry reaches back before it, if it is whole: most have only what was reported.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
-from itertools import groupby, pairwise
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
 from prokf.errors import Refusal, TooLate
 from prokf.record import NO_TIME, Kind, Point
-from prokf.tracks.advance import Kernels, advance_from, points_of
 from prokf.tracks.entries import Entry, own_point
-from prokf.tracks.operations import Operation, note_unused_control, rows_of
-from prokf.tracks.tuning import Tuning, is_same_sensor
+from prokf.tracks.lockstep import Work
+from prokf.tracks.operations import FIRST_REVISION, Operation, note_unused_control
+from prokf.tracks.runs import replaying
+from prokf.tracks.tuning import Tuning, takes_alike
 
 DAY = 86400.0
 ROOM_BEFORE_THE_FIRST = 1000
 """In usual intervals, and at least a day: enough for a backlog, but not for a clock at 1970."""
+
+
+class NeedsPast(Exception):
+    """The work cannot be done from the entries that were loaded."""
 
 
 class Inserted(NamedTuple):
@@ -37,6 +40,8 @@ class Inserted(NamedTuple):
     """The earliest time now set aside."""
     depth: int
     """How many entries back the log was last wholly before the changed part."""
+    passes_checkpoint: bool
+    """Whether a place to replay from has gone stale, and so needs another in its stead."""
 
 
 def time_of(entry: Entry) -> float:
@@ -48,31 +53,15 @@ def usual_interval(entries: Sequence[Entry]) -> float:
     return median(gaps) if gaps else 0.0
 
 
-def replay(
-    tuning: Tuning, kernels: Kernels, point: Point, operations: Sequence[Operation]
-) -> list[Point]:
-    """The state after each operation, each under the spec of its own revision."""
-    points: list[Point] = []
-    for (revision, is_retune), group in groupby(
-        operations, lambda operation: (operation.revision, operation.kind == Kind.RETUNE)
-    ):
-        model, run = tuning.model_at(revision), list(group)
-        for first in range(0, len(run), model.rows_per_call):
-            part = run[first : first + model.rows_per_call]
-            start = tuning.carried(points[-1] if points else point, revision)
-            if is_retune:
-                points += [replace(start, t=operation.t) for operation in part]
-            else:
-                rows = rows_of([model] * len(part), part)
-                points += points_of(
-                    advance_from(model, kernels.step(model.shape), start, rows), start
-                )
-    return points
+def _is_whole(entry: Entry) -> bool:
+    """At its own time."""
+    return (entry.rewind or entry).point.is_whole
 
 
 class Timeline:
-    def __init__(self, tuning: Tuning, kernels: Kernels, log: Sequence[Entry]) -> None:
-        self.tuning, self.kernels, self.head = tuning, kernels, log[-1]
+    def __init__(self, tuning: Tuning, log: Sequence[Entry], is_partial: bool = False) -> None:
+        """`log` starts at a checkpoint. It `is_partial` if older entries are kept but not given."""
+        self.tuning, self.head, self.is_partial = tuning, log[-1], is_partial
         first = 0
         for index, entry in enumerate(log):
             toggled = entry.rewind.toggled if entry.rewind else ()
@@ -106,7 +95,7 @@ class Timeline:
         """What follows `start`, in time order."""
         self.start, self.start_point = self.base, self.base.point
         if reached < horizon:
-            first = next((k for k, e in enumerate(self.entries) if e.seq in self._sound), -1)
+            first = next((k for k, e in enumerate(self.entries) if self._is_checkpoint(e)), -1)
             if first < 0:
                 # Every late entry was too early to replay from, which leaves only the present.
                 self.base, self.entries, self._aside = log[-1], [], []
@@ -115,32 +104,57 @@ class Timeline:
             self.start, *self.entries = self.entries[first:]
             self.start_point = own_point(self.start)
 
-    def points(self) -> list[Point]:
-        """The state at each of `entries`, given everything now known."""
-        count = next(
-            (k for k, e in enumerate(self.entries) if e.seq not in self._sound), len(self.entries)
-        )
-        points = [own_point(entry) for entry in self.entries[:count]]
-        rest = [entry.operation for entry in self.entries[count:]]
-        last = points[-1] if points else self.start_point
-        return points + replay(self.tuning, self.kernels, last, rest)
+    def _is_checkpoint(self, entry: Entry) -> bool:
+        return entry.seq in self._sound and _is_whole(entry)
+
+    def points(self, will_do: Callable[[Point], bool]) -> Work[list[Point | None]]:
+        """A replayed state for each of `entries` that is stale, or that `will_do` turns down.
+
+        None for the others, whose `own_point` holds.
+        """
+        points: list[Point | None] = [None] * len(self.entries)
+        spans: dict[int, int] = {}
+        resume = 0
+        for count, entry in enumerate(self.entries, 1):
+            if not (entry.seq in self._sound and will_do(own_point(entry))):
+                spans[resume], points[count - 1] = count, entry.point
+            elif _is_whole(entry):
+                resume = count
+        for first, end in spans.items():
+            for place, point in enumerate((yield from self._replayed(first, end)), first):
+                points[place] = points[place] and point
+        return points
+
+    def _replayed(self, first: int, end: int) -> Work[list[Point]]:
+        point = own_point(self.entries[first - 1]) if first else self.start_point
+        return replaying(self.tuning, point, [e.operation for e in self.entries[first:end]])
+
+    def whole_point(self, entry: Entry) -> Work[Point]:
+        """The state at one of `entries`, to start a step from."""
+        if _is_whole(entry):
+            return own_point(entry)
+        end = next(count for count, other in enumerate(self.entries, 1) if other is entry)
+        return (yield from self._replayed(self._resume(end, math.inf), end))[-1]
+
+    def _resume(self, position: int, before: float) -> int:
+        """How many entries a replay can skip, of those before a position and a time."""
+        for count in range(position, 0, -1):
+            if self._is_checkpoint(entry := self.entries[count - 1]) and time_of(entry) < before:
+                return count
+        return 0
 
     def position_of(self, t: float) -> int:
         """How many entries come before an operation at `t`."""
         return bisect_right(self.entries, t, key=time_of)
 
-    def insert(self, operations: Sequence[Operation], strays: Sequence[Entry]) -> Inserted:
+    def insert(self, operations: Sequence[Operation], strays: Sequence[Entry]) -> Work[Inserted]:
         """Fuse operations, in order of time, and set aside `strays`, which are the last entries."""
         t, position = operations[0].t, self.position_of(operations[0].t)
         before, after = self.entries[:position], self.entries[position:]
         restored = [entry for entry in self._aside if entry.operation.t <= t and not after]
         to = min([t, *map(time_of, restored)])
         self.check_reach(to)
-
-        def is_sound(entry: Entry) -> bool:
-            return entry.seq in self._sound and (not restored or entry.operation.t < to)
-
-        resume = next((k + 1 for k in reversed(range(position)) if is_sound(before[k])), 0)
+        resume = self._resume(position, to if restored else math.inf)
         point = own_point(before[resume - 1]) if resume else self.start_point
         redone = before[resume:] + restored + after[: len(after) - len(strays)]
         redone.sort(key=lambda entry: (entry.operation.t, entry.seq))
@@ -152,7 +166,7 @@ class Timeline:
             previous = merged[place - 1] if place else point
             self._place(merged[place], previous, is_last, item)
         try:
-            points = replay(self.tuning, self.kernels, point, merged)
+            points = yield from replaying(self.tuning, point, merged)
         except Refusal as refusal:
             refusal.extensions["item"] = 0  # and not its place in the replay
             raise
@@ -167,6 +181,7 @@ class Timeline:
             restored=restored,
             held=min(map(time_of, still_aside), default=math.inf),
             depth=self.head.seq - passed + 1 + len(operations),
+            passes_checkpoint=any(map(self._is_checkpoint, after)),
         )
 
     def _place(
@@ -174,12 +189,9 @@ class Timeline:
     ) -> None:
         """Gives a new operation the spec that held at its time."""
         tuning = self.tuning
-        operation.revision = tuning.revision if is_last else previous.revision
+        operation.revision = tuning.revision if is_last else previous.revision or FIRST_REVISION
         model = tuning.model_at(operation.revision)
-        fits = operation.u is None or len(operation.u) == model.layout.controls
-        if not fits or (
-            operation.sensor and not is_same_sensor(model, tuning.model, operation.sensor)
-        ):
+        if not takes_alike(model, tuning.model, operation.sensor, operation.given or ()):
             raise TooLate(
                 f"t: got {operation.t}, when the spec did not yet take such a reading", item=item
             )
@@ -189,9 +201,13 @@ class Timeline:
         window, position = self.tuning.window, self.position_of(t)
         is_long = len(self.entries) >= window
         earliest = self.entries[-window].operation.t if is_long else self.start_point.t
+        if t >= earliest > NO_TIME:
+            return
+        if self.is_partial:
+            raise NeedsPast
         usual = usual_interval(self.entries[position : position + 32])
-        if earliest == NO_TIME and position == 0 and len(self.entries) > 3:
-            earliest = self.entries[0].operation.t - max(DAY, ROOM_BEFORE_THE_FIRST * usual)
+        if earliest == NO_TIME and position == self.position_of(NO_TIME) < len(self.entries) - 3:
+            earliest = time_of(self.entries[position]) - max(DAY, ROOM_BEFORE_THE_FIRST * usual)
         if t >= earliest:
             return
         detail = f"t: got {t}, but the session's history reaches back only to t = {earliest}"

@@ -5,6 +5,7 @@ import secrets
 import time
 from itertools import count
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -18,6 +19,7 @@ from prokf.tracks.tuning import FEWEST_KEPT, Tuning
 
 NONCES = count(secrets.randbits(63))
 STEP_KINDS = frozenset({Kind.OBSERVE, Kind.UPDATE, Kind.PREDICT_TO, Kind.PREDICT_BY})
+FEWEST_IDS = 64
 
 
 class Track(Struct, gc=False):
@@ -27,43 +29,82 @@ class Track(Struct, gc=False):
     stored: bytes
     """The last entry as it is stored, or nothing if the session is yet to be created."""
     head: bytes
-    """The same, in the present format and for the present spec."""
+    """The same, in the present format."""
+    private: bytes
+    """What is stored beside the log, unless that entry is a checkpoint."""
+    seq: int
+    token: int
     t: float
-    memory: Memory = None
-    backlog: Backlog | None = None
+    state: bytes
+    """The filter's, whole. This and the next two are for today's code and the present spec."""
+    watched: bytes
+    memory: Memory
+    backlog: Backlog | None
+    ids: bytes
+    """The hashes of its recent observation ids."""
 
     @classmethod
     def new(cls, tuning: Tuning) -> "Track":
         point = starting_point(tuning, None)
         operation, calibration = Operation(Kind.START, point.t), tuning.model.calibration
         entry = Entry(0, secrets.randbits(64), int(time.time()), operation, point, calibration)
-        return cls(tuning, b"", entries.encode([entry], next(NONCES))[0], point.t, point.memory)
+        return cls.of(tuning, entry, b"", entries.encode(entry, next(NONCES)), b"", b"")
 
     @classmethod
-    def read(cls, tuning: Tuning, stored: bytes) -> "Track":
+    def read(cls, tuning: Tuning, stored: bytes, private: bytes, ids: bytes) -> "Track":
         (head,) = formats.current([stored])
-        return cls.of(tuning, stored, head, entries.decode([head])[0])
+        entry = entries.decode(head)
+        private = b"" if entry.point.is_whole else private
+        return cls.of(tuning, entries.whole_head(entry, private), stored, head, private, ids)
 
     @classmethod
-    def of(cls, tuning: Tuning, stored: bytes, head: bytes, entry: Entry) -> "Track":
-        """`head` is `stored` in the present format, and `entry` the same decoded."""
-        point = entry.point
-        if len(point.state) != tuning.model_at(point.revision).shape.state_size:
+    def of(
+        cls, tuning: Tuning, entry: Entry, stored: bytes, head: bytes, private: bytes, ids: bytes
+    ) -> "Track":
+        """`entry` is `head` decoded, and whole."""
+        point, then = entry.point, tuning.at(entry.point.revision)
+        sizes = then.model.shape.state_size, len(then.fresh_watched)
+        if point.edition == record.EDITION and (len(point.state), len(point.watched)) != sizes:
             raise record.unreadable()
-        if point.revision != tuning.revision:
-            point = tuning.carried(point, tuning.revision)
-            operation = Operation(Kind.RETUNE, point.t)
-            (head,) = entries.encode([Entry(entry.seq, entry.token, 0, operation, point)])
-        return cls(tuning, stored, head, point.t, point.memory, entry.backlog)
+        point = tuning.carried(point, tuning.revision)
+        state = point.t, point.state.tobytes(), point.watched, point.memory
+        return cls(
+            tuning, stored, head, private, entry.seq, entry.token, *state, entry.backlog, ids
+        )
+
+    def point(self) -> Point:
+        """The present state, with nothing of the step that led to it."""
+        tuning, flags = self.tuning, record.UNSTARTED * isinstance(self.memory, Waiting)
+        state = self.t, np.frombuffer(self.state), flags, self.memory
+        return Point(tuning.model.shape.form, tuning.revision, *state, watched=self.watched)
 
     def kept(self) -> int:
-        """How long the log is to be, with this as its end."""
+        """How many entries count as kept, with this as their end."""
         tuning = self.tuning
         kept = tuning.window if self.backlog is None else tuning.kept(self.backlog.spare)
         # An entry with a rival, a rewind or its own noise can be many times the usual size.
-        if kept * len(self.head) > 2 * tuning.limits.history_bytes:
-            return max(2 * tuning.limits.history_bytes // len(self.head), FEWEST_KEPT)
+        most = 2 * tuning.limits.history_bytes // len(self.head)
+        if kept > most and not self._has_rare_private():
+            return max(most, FEWEST_KEPT)
         return kept
+
+    def _has_rare_private(self) -> bool:
+        if self.tuning.checkpoint_steps == 1:
+            return False
+        entry = entries.decode(self.head)
+        return entry.point.is_whole or entries.own_point(entry).is_whole
+
+    def log_length(self) -> int:
+        """How long the stored log is to be. It is trimmed only now and then."""
+        kept = self.kept()
+        return kept + (self.seq - kept + 1) % self.tuning.trim_steps
+
+    def ids_with(self, hashes: bytes) -> bytes:
+        """It remembers twice as many as it keeps steps, and all those of one commit."""
+        ids, least = self.ids, 8 * FEWEST_IDS
+        if len(ids) > least and len(ids) > 1.25 * (least := max(least, 16 * self.kept())):
+            ids = ids[-least:]
+        return ids + hashes
 
     def accepts(self, operation: Operation, present: float) -> bool:
         """Whether an operation simply follows those up to `present`."""
@@ -75,9 +116,10 @@ class Track(Struct, gc=False):
 def starting_point(tuning: Tuning, initial: Initial | None) -> Point:
     model = tuning.model
     t, state = model.starting_state(initial) if initial else (model.origin_t, model.origin)
-    if initial or model.is_given:
-        return Point(model.shape.form, tuning.revision, t, state)
-    return Point(model.shape.form, tuning.revision, t, state, record.UNSTARTED, Waiting())
+    point = Point(model.shape.form, tuning.revision, t, state, watched=tuning.fresh_watched)
+    if not (initial or model.is_given):
+        point.flags, point.memory = record.UNSTARTED, Waiting()
+    return point
 
 
 def backlog_at(backlog: Backlog | None, seq: int) -> Backlog | None:

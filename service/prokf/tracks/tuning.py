@@ -1,6 +1,7 @@
 """A session's spec, with the earlier ones under which its history ran."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,26 @@ import orjson
 from msgspec.structs import replace
 
 from prokf import record
+from prokf.answers.watchers import watchers_of
 from prokf.errors import Conflict, Invalid, Unreadable
 from prokf.kernels.model import SETTLED, Model, build_model, stored_model
 from prokf.limits import Limits
-from prokf.record import Memory, Point, Rival, Waiting
+from prokf.record import CHECKPOINT_STEPS, EDITION, Memory, Point, Rival, Waiting
 from prokf.tracks.estimates import estimate_bytes
-from prokf.tracks.formats import RELEASED_REVISION
+from prokf.tracks.formats import BEFORE_REVISIONS
+from prokf.tracks.inputs import INPUTS
+from prokf.tracks.operations import FIRST_REVISION
 
-FIRST_REVISION = 1
 LAST_REVISION = 2**16 - 1
 FEWEST_KEPT = 4
 """Enough to take back a wild timestamp, however short the history."""
+USUAL_NOTES = 24
+BYTES_PER_ANSWER = 16
+"""For each number that watchers report, with its name."""
+SMALL_PRIVATE = 0.25
+"""Private state up to this share of an entry is kept in every one, which spares a second write."""
+SUPPORT_2 = ("readings", "silence", "interval", "tolerance")
+"""What ends the state of a track that reacquires, in edition 2."""
 
 
 class Tuning:
@@ -30,19 +40,30 @@ class Tuning:
         earlier: dict[str, Any] | None = None,
     ) -> None:
         """`earlier` has specs by revision."""
-        self.model, self.limits, self.revision, self.earlier = (
-            model,
-            limits,
-            revision,
-            earlier or {},
-        )
-        self._models = {revision: model}
-        self._room = max(limits.history_bytes // model.entry_bytes, FEWEST_KEPT)
+        self.model, self.limits, self.revision = model, limits, revision
+        self.earlier = earlier or {}
+        self._revisions: dict[int, Tuning] = {}
+        self.watchers = watchers = watchers_of(model)
+        self.group = id(model.shape), id(watchers.shape) if watchers else 0
+        """Equal for specs that run on the same kernels."""
+        self.fresh_watched = watchers.fresh.tobytes() if watchers else b""
+
+        form, answers = model.shape.form, watchers.shape.report_slices[-1].stop if watchers else 0
+        reported = record.entry_dtype(form).itemsize + USUAL_NOTES + BYTES_PER_ANSWER * answers
+        private = 8 * (model.shape.state_size - form.reported) + len(self.fresh_watched)
+        self.checkpoint_steps = 1 if private <= SMALL_PRIVATE * reported else CHECKPOINT_STEPS
+        self.entry_bytes = reported + private // self.checkpoint_steps
+        """The mean size of an ordinary stored change."""
+        self._room = max(limits.history_bytes // self.entry_bytes, FEWEST_KEPT)
         self.window = min(max(model.history + 1, FEWEST_KEPT), self._room)
         """The entries kept: one more than the history, to replay its oldest step from."""
-        stored = model.entry_bytes / limits.change_bytes
-        replies = (estimate_bytes(model.shape.form, with_cov) for with_cov in (False, True))
-        self.cost = tuple(max(stored, size / limits.reply_bytes) for size in replies)
+        is_sparse = self.checkpoint_steps > 1 or bool(self.earlier)
+        self.trim_steps = CHECKPOINT_STEPS if is_sparse else min(self.window // 32 + 1, 8)
+        """The stored log starts at a seq that is a multiple of this, and so at a checkpoint."""
+        stored = self.entry_bytes / limits.change_bytes
+        answered = 2 * BYTES_PER_ANSWER * answers
+        self._reply_bytes = [estimate_bytes(form, cov) + answered for cov in (False, True)]
+        self.cost = tuple(max(stored, size / limits.reply_bytes) for size in self._reply_bytes)
         """A step's share of what one request may ask for, without and with `cov` in its reply."""
         self.stored = orjson.dumps({"format": record.FORMAT, **self.fields()})
 
@@ -62,17 +83,36 @@ class Tuning:
         except (ValueError, KeyError, TypeError):
             raise record.unreadable() from None
 
+    def most_estimates(self, with_cov: bool) -> int:
+        """In one reply."""
+        return max(self.limits.reply_bytes // self._reply_bytes[with_cov], 1)
+
     def kept(self, spare: int) -> int:
         return min(self.window + spare, self._room)
 
-    def model_at(self, revision: int) -> Model:
-        if revision not in self._models:
-            number = revision or FIRST_REVISION
-            spec = self.model.spec if number == self.revision else self.earlier.get(str(number))
-            if spec is None:
+    def at(self, revision: int) -> "Tuning":
+        """The spec as it was then."""
+        if (number := revision or FIRST_REVISION) == self.revision:
+            return self
+        if number not in self._revisions:
+            if (spec := self.earlier.get(str(number))) is None:
                 raise record.unreadable()
-            self._models[revision] = _stored(spec, released=revision == RELEASED_REVISION)
-        return self._models[revision]
+            self._revisions[number] = Tuning(_stored(spec), self.limits, number)
+        return self._revisions[number]
+
+    def has(self, revisions: Iterable[int]) -> bool:
+        return all(number == self.revision or str(number) in self.earlier for number in revisions)
+
+    def revisions(self) -> list["Tuning"]:
+        """This one, and those of the earlier ones that this server can still use."""
+        found = [self]
+        for number in self.earlier:
+            with suppress(Unreadable):
+                found.append(self.at(int(number)))
+        return found
+
+    def model_at(self, revision: int) -> Model:
+        return self.at(revision).model
 
     def patched(self, patch: Any, in_use: Iterable[int]) -> "Tuning":
         """With a JSON merge patch applied. `in_use` are the revisions of the entries kept."""
@@ -83,7 +123,7 @@ class Tuning:
             return self
         _check_can_carry_on(self.model, model)
         specs = {**self.earlier, str(self.revision): self.model.spec}
-        needed = {str(revision or FIRST_REVISION) for revision in in_use}
+        needed = set(map(str, in_use))
         earlier = {number: spec for number, spec in specs.items() if number in needed}
         revision = self.revision % LAST_REVISION + 1
         if str(revision) in earlier or len(orjson.dumps(earlier)) > self.limits.history_bytes:
@@ -94,19 +134,56 @@ class Tuning:
         return Tuning(model, self.limits, revision, earlier)
 
     def carried(self, point: Point, revision: int) -> Point:
-        """`point` as the model of another revision holds it."""
+        """A whole `point`, as today's code holds it under a revision of the spec."""
+        if point.edition != EDITION:
+            point = _in_this_edition(self.at(point.revision), point)
         if point.revision == revision:
             return point
-        old, new = self.model_at(point.revision), self.model_at(revision)
-        state, memory = _carried_state(old, new, point.state), _carried_memory(old, new, point)
-        return Point(
-            new.shape.form, revision, point.t, state, point.flags & record.UNSTARTED, memory
+        old, new = self.at(point.revision), self.at(revision)
+        watched = np.frombuffer(point.watched)
+        watched = new.watchers.carried(old.watchers, watched) if new.watchers else watched[:0]
+        return replace(
+            point,
+            form=new.model.shape.form,
+            revision=revision,
+            state=_carried_state(old.model, new.model, point.state),
+            memory=_carried_memory(old.model, new.model, point),
+            watched=watched.tobytes(),
         )
 
 
-def _stored(spec: Any, released: bool = False) -> Model:
+def _in_this_edition(tuning: Tuning, point: Point) -> Point:
+    """What a method had learnt starts afresh from the estimate. What a track rests on stays."""
+    shape, memory = tuning.model.shape, point.memory
+    has_support = shape.reacquires and point.edition == 2 and point.revision != BEFORE_REVISIONS
+
+    def afresh(state: np.ndarray) -> np.ndarray:
+        if len(state) < shape.reported_size + len(SUPPORT_2) * has_support:
+            raise record.unreadable()
+        support = zip(SUPPORT_2, state[-len(SUPPORT_2) :], strict=True) if has_support else ()
+        return _afresh(tuning.model, state, dict(support))
+
+    if isinstance(memory, Rival):
+        memory = replace(memory, state=afresh(memory.state))
+    return replace(
+        point,
+        form=shape.form,
+        revision=tuning.revision,
+        state=afresh(point.state),
+        memory=memory,
+        watched=tuning.fresh_watched,
+        edition=EDITION,
+    )
+
+
+def _afresh(model: Model, state: np.ndarray, support: dict[str, float]) -> np.ndarray:
+    fresh = model.shape.state_around(state[: model.shape.reported_size])
+    return model.shape.with_support(fresh, **{"readings": SETTLED, **support})
+
+
+def _stored(spec: Any) -> Model:
     try:
-        return stored_model(spec, released)
+        return stored_model(spec)
     except Invalid as why:
         raise Unreadable(f"this server cannot use the stored spec: {why.detail}") from None
 
@@ -142,9 +219,9 @@ def _carried_state(old: Model, new: Model, state: np.ndarray) -> np.ndarray:
     # What a method has learnt about the noise is relative to what was stated.
     if is_alike and (not new.shape.adapts or np.array_equal(old.numbers, new.numbers)):
         return state
-    support = old.shape.support_of(state)._asdict() if old.shape.reacquires else {}
-    fresh = new.shape.state_around(state[: old.shape.reported_size])
-    return new.shape.with_support(fresh, **{"readings": SETTLED, **support})
+    return _afresh(
+        new, state, old.shape.support_of(state)._asdict() if old.shape.reacquires else {}
+    )
 
 
 def _carried_memory(old: Model, new: Model, point: Point) -> Memory:
@@ -156,14 +233,17 @@ def _carried_memory(old: Model, new: Model, point: Point) -> Memory:
     readings = []
     for reading in memory.readings:
         name = old.sensor_names[reading.sensor]
-        if is_same_sensor(old, new, name):
+        if takes_alike(old, new, name):
             readings.append(replace(reading, sensor=new.slots[name].number - 1))
     return Waiting(tuple(readings))
 
 
-def is_same_sensor(model: Model, other: Model, name: str) -> bool:
-    """Whether a reading that fits one model's sensor fits the other's."""
-    if name not in model.slots or name not in other.slots:
-        return False
-    ours, theirs = (m.sensors[m.slots[name].number - 1] for m in (model, other))
-    return ours.model == theirs.model and ours.noise.shape == theirs.noise.shape
+def takes_alike(model: Model, other: Model, sensor: str, inputs: Iterable[str] = ()) -> bool:
+    """Whether what fits one model fits the other: a sensor's reading, if any, and its inputs."""
+    if sensor:
+        if sensor not in model.slots or sensor not in other.slots:
+            return False
+        ours, theirs = (m.sensors[m.slots[sensor].number - 1] for m in (model, other))
+        if ours.model != theirs.model or ours.noise.shape != theirs.noise.shape:
+            return False
+    return all(INPUTS[k].size(model, sensor) == INPUTS[k].size(other, sensor) for k in inputs)

@@ -10,7 +10,7 @@ local ELSEWHERE = -100
 
 local function keys_of(id)
   local stem = 'prokf:{' .. id .. '}:'
-  return stem .. 'log', stem .. 'spec', stem .. 'ids'
+  return stem .. 'log', stem .. 'spec', stem .. 'ids', stem .. 'head'
 end
 
 -- A node refuses this if the slot is another's, or is moving and any of the keys has left.
@@ -21,7 +21,8 @@ end
 local function each(handle)
   local replies = {}
   for id in string.gmatch(tags, '[^ ]+') do
-    replies[#replies + 1] = reach == 'node' and is_elsewhere(id) and ELSEWHERE or handle(id)
+    local number = #replies + 1
+    replies[number] = reach == 'node' and is_elsewhere(id) and ELSEWHERE or handle(id, number)
   end
   return replies
 end

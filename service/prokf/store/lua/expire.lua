@@ -5,9 +5,9 @@ local channel, action = ARGV[4], ARGV[5]
 local announce, finish_announcing = announcer(channel)
 
 local lives = each(function(id)
-  local log, spec, ids = keys_of(id)
+  local log, spec, ids, head = keys_of(id)
   local life = math.max(call('PTTL', log), call('PTTL', spec))
-  if action == 'delete' and call('DEL', log, spec, ids) > 0 then life = DELETED end
+  if action == 'delete' and call('DEL', log, spec, ids, head) > 0 then life = DELETED end
   if announce and (life == DELETED or (life == ABSENT and action == 'announce')) then
     announce(id, '')
   end

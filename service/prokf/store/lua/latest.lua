@@ -1,9 +1,11 @@
 -- Each session's last entry if it answers the question in ARGV[4]; false if it does not, or is
 -- absent; 0 if its keys are damaged. With ARGV[5] of "0", a match is only 1.
 local question, with_entries = cjson.decode(ARGV[4]), ARGV[5] == '1'
-local box, silent_since, surprising = question.box, question.silent_since, question.surprising
+local box, silent_since = question.box, question.silent_since
+local surprising, alarm = question.surprising, question.alarm
 local read, byte = struct.unpack, string.byte
-local GEODETIC, STARTED_1, SURPRISING_2, UNSTARTED_2 = 4, 1, 2, 128
+local GEODETIC, STARTED_1, SURPRISING, UNSTARTED = 4, 1, 2, 128
+local ALARMS = { unlikely = 2, stuck = 4, record = 8 } -- in the second byte of the flags
 local CARRIES_ON = { [3] = true, [4] = true, [5] = true } -- kinds: two predictions and a retune
 local LOOK_BACK = 256
 
@@ -27,9 +29,16 @@ local FORMATS = {
   },
   {
     kind_at = 41, states_at = 30, state_at = 47,
-    has_place = function(entry) return has(byte(entry, 38), GEODETIC) and not has(byte(entry, 42), UNSTARTED_2) end,
+    has_place = function(entry) return has(byte(entry, 38), GEODETIC) and not has(byte(entry, 42), UNSTARTED) end,
     received = function(entry) return (read('<I4', entry, 43)) end,
-    is_surprising = function(entry) return has(byte(entry, 42), SURPRISING_2) end,
+    is_surprising = function(entry) return has(byte(entry, 42), SURPRISING) end,
+  },
+  {
+    kind_at = 38, states_at = 30, state_at = 47,
+    has_place = function(entry) return has(byte(entry, 34), GEODETIC) and not has(byte(entry, 39), UNSTARTED) end,
+    received = function(entry) return (read('<I4', entry, 43)) end,
+    is_surprising = function(entry) return has(byte(entry, 39), SURPRISING) end,
+    alarms = function(entry) return byte(entry, 40) % 16 - byte(entry, 40) % 2 end,
   },
 }
 
@@ -40,14 +49,23 @@ local function is_in_box(entry, format)
   return lat >= box.south and lat <= box.north and (lon - box.west) % 360 <= box.width
 end
 
-local function last_reading_surprised(log, entry)
+-- The last entry that is no prediction or retune, and its format; or nothing.
+local function last_reading(log, entry)
   for back = 2, LOOK_BACK + 1 do
     local format = FORMATS[byte(entry)]
-    if not CARRIES_ON[byte(entry, format.kind_at)] then return format.is_surprising(entry) end
+    if not CARRIES_ON[byte(entry, format.kind_at)] then return entry, format end
     entry = call('LINDEX', log, '-' .. back)
     if not entry then break end
   end
-  return false
+end
+
+local function answers_of_reading(entry, format)
+  if surprising ~= nil and (entry and format.is_surprising(entry) or false) ~= surprising then
+    return false
+  end
+  local alarms = entry and format.alarms and format.alarms(entry) or 0
+  if ALARMS[alarm] then return has(alarms, ALARMS[alarm]) end
+  return alarm == nil or (alarms > 0) == (alarm == 'true')
 end
 
 local function answers(log, entry)
@@ -57,10 +75,10 @@ local function answers(log, entry)
     local received = format.received(entry)
     if (received > 0 and received or question.undated) > silent_since then return false end
   end
-  return surprising == nil or last_reading_surprised(log, entry) == surprising
+  return (surprising == nil and not alarm) or answers_of_reading(last_reading(log, entry))
 end
 
-local is_asked = box or silent_since or surprising ~= nil
+local is_asked = box or silent_since or alarm or surprising ~= nil
 return each(function(id)
   local log = 'prokf:{' .. id .. '}:log'
   local entry = try('LINDEX', log, '-1')

@@ -1,7 +1,7 @@
 """Sessions that are worked on one at a time, so that they hold up no batch.
 
-They come here for a late, repeated or refused request, a reset, a retune, a long list, a slow
-model or a compile. Until a session's jobs here are done, its later ones follow them.
+They come here for a retune, a long list, a slow model, a compile, or a reading from far back.
+Until a session's jobs here are done, its later ones follow them.
 """
 
 import asyncio
@@ -13,22 +13,22 @@ from prokf.engine.compiler import Compiler
 from prokf.engine.queue import Queue
 from prokf.engine.threads import Threads
 from prokf.errors import Busy, Refusal, TooLarge, Unavailable
-from prokf.store.sessions import EVERYTHING, Outcome
+from prokf.tracks import log
 from prokf.tracks.advance import Kernels
 from prokf.tracks.append import Additions
 from prokf.tracks.jobs import Job
-from prokf.tracks.log import Log, NeedsPast, Past
-from prokf.tracks.track import Track
+from prokf.tracks.lockstep import alone
+from prokf.tracks.log import Applied
+from prokf.tracks.past import DEPTHS, Past
+from prokf.tracks.track import NONCES, Track
 
 AT_ONCE = 24
 MOST_STEPS = 2000
 """Of several jobs, in one commit."""
-RECENT = 512
-"""Entries loaded for a session that needs its past, before trying with all of them."""
 CONFLICT_PATIENCE = 10.0
 
 
-class Sidings:
+class Solo:
     def __init__(
         self, queue: Queue, committer: Committer, compiler: Compiler, threads: Threads
     ) -> None:
@@ -39,15 +39,12 @@ class Sidings:
         self._room = asyncio.Semaphore(AT_ONCE)
 
     def add(self, job: Job) -> None:
-        rows: dict[str, list[int]] = {}
-        for row, session in enumerate(job.sessions[:1] if job.is_list else job.sessions):
-            rows.setdefault(session, []).append(row)
-        for session, own in rows.items():
+        for session, part in job.by_session().items():
             if session not in self.sessions:
                 self.sessions[session] = []
                 self.tasks.add(task := asyncio.create_task(self._work(session)))
                 task.add_done_callback(self.tasks.discard)
-            self.sessions[session].append(job if len(rows) == 1 else job.part(own))
+            self.sessions[session].append(part)
 
     async def _work(self, session: str) -> None:
         waiting = self.sessions[session]
@@ -67,56 +64,45 @@ class Sidings:
     async def _do(self, session: str, jobs: list[Job], waiting: list[Job]) -> None:
         """The one job in `jobs`, and as many of those `waiting` as fit the same commit."""
         first, depth, conflicts = jobs[0], 1, 0
-        track, past = self._committer.cached([first.part([0])])[session], None
+        track: Track | None = self._committer.cached([first.part([0])])[session]
         while jobs:
-            if track and not self._compiler.has_step(track.tuning.model.shape):
-                await self._compiler.step(track.tuning.model.shape)
+            if track:
+                await self._compiler.prepare(track.tuning)
             async with self._room:
-                if not track or depth > 1:
-                    track, past = await self._load(session, first, depth)
-                if depth == 1 and not self._compiler.has_step(track.tuning.model.shape):
+                if track and depth == 1:
+                    past = Past(track)
+                else:
+                    past = await self._committer.past(session, depth, first.caller.template)
+                if not self._compiler.is_ready((track := past.track).tuning):
                     continue  # and wait for it without taking up room
                 _add_what_fits(jobs, waiting, track)
                 self._charge(jobs, track)
                 if not jobs:
                     return
-                try:
-                    additions = await self._threads.run(_apply, track, past, jobs)
-                except NeedsPast:
-                    depth = RECENT if depth == 1 else EVERYTHING
+                if (applied := await self._threads.run(_apply, past, jobs)) is None:
+                    depth = DEPTHS[-2] if depth == 1 else DEPTHS[-1]
                     continue
-                outcome = await self._commit(additions, jobs, check_ids=past is None)
-            if outcome == Outcome.REPEATED_ID:
-                depth = max(depth, RECENT)
-            elif outcome is not None:
-                conflicts, track = conflicts + 1, None  # type: ignore[assignment]
-                if conflicts > 3 and time.monotonic() - first.caller.arrived > CONFLICT_PATIENCE:
-                    raise Busy("other writers keep changing this session; try again")
+                if await self._commit(session, track, applied, jobs):
+                    return
+            conflicts, track = conflicts + 1, None
+            if conflicts > 3 and time.monotonic() - first.caller.arrived > CONFLICT_PATIENCE:
+                raise Busy("other writers keep changing this session; try again")
 
-    async def _load(self, session: str, job: Job, depth: int) -> tuple[Track, Past | None]:
-        ((track, past),) = await self._committer.load([session], [job.caller.template], depth)
-        if isinstance(track, Refusal):
-            raise track
-        return track, past
-
-    async def _commit(
-        self, additions: Additions, jobs: list[Job], check_ids: bool
-    ) -> Outcome | None:
-        """Answers `jobs` and empties it, or gives why they must be done again."""
+    async def _commit(self, session: str, track: Track, applied: Applied, jobs: list[Job]) -> bool:
+        """Answers `jobs` and empties it, unless they must be done again."""
         # A session is not created for requests that were all refused.
-        if additions.before[0].stored or additions.entries[0]:
-            failed = await self._committer.commit(
-                additions, [job.caller for job in jobs], check_ids
-            )
-            for outcome in failed.values():
-                if isinstance(outcome, Refusal):
-                    raise outcome
-                return outcome
+        if track.stored or applied.entries:
+            additions = Additions([session], [track], [applied.track], [b"".join(applied.entries)])
+            failed = await self._committer.commit(additions, [job.caller for job in jobs])
+            if isinstance(why := failed.get(session), Refusal):
+                raise why
+            if failed:
+                return False
         end = 0
         for job in jobs:
-            self._queue.answer(job, additions.answers[end : (end := end + len(job.sessions))])
+            self._queue.answer(job, applied.answers[end : (end := end + len(job.sessions))])
         jobs.clear()
-        return None
+        return True
 
     def _charge(self, jobs: list[Job], track: Track) -> None:
         """Refuses the requests that their callers' limits do not cover."""
@@ -145,5 +131,5 @@ def _add_what_fits(jobs: list[Job], waiting: list[Job], track: Track) -> None:
         jobs.append(waiting.pop(0))
 
 
-def _apply(kernels: Kernels, track: Track, past: Past | None, jobs: Sequence[Job]) -> Additions:
-    return Log(kernels, track, past).apply(jobs)
+def _apply(kernels: Kernels, past: Past, jobs: Sequence[Job]) -> Applied | None:
+    return alone(kernels, log.apply(past, jobs, next(NONCES)))
