@@ -114,6 +114,7 @@ def joined(pattern):
         {"lat": LAT // 1 * 100 + LAT % 1 * 60, "lon": LON // 1 * 100 + LON % 1 * 60},
         {"lat": sexagesimal(LAT, "N"), "lon": sexagesimal(LON, "E")},
         {"LATITUDE N/S": joined("{lat}N"), "LONGITUDE E/W": joined("{lon}E")},
+        {"a": joined("{lat}N"), "b": joined("{lon}E")},
         {"geometry": joined("POINT ({lon} {lat})")},
         {"GPS": joined("{lat} {lon}")},
         {"location": joined("({lat}, {lon})")},
@@ -178,6 +179,9 @@ def test_a_loggers_code_for_no_reading_is_missing_unless_it_could_be_one():
     for humidity in (np.where(ROWS % 9, 60, 99), np.where(ROWS == 3, 99, LEVEL)):
         assert 99 in read(sheet({"t": ROWS, "v": humidity})).values
     assert read(sheet({"t": ROWS, "v": LEVEL, "tide": "99.00"})).value_names == ["v"]
+    for code in (-200, -999):
+        flow = read(sheet({"t": ROWS, "v": np.where(ROWS % 9, 50 * ROWS, code)})).values
+        assert np.isnan(flow).sum() == 7
     assert 999 in read(sheet({"t": ROWS, "hPa": 970 + ROWS})).values
 
 
@@ -215,6 +219,7 @@ def test_a_clock_as_one_number(parts):
         (PAIR, "faster than.*--id"),
         ({"time": ROWS // 3, "v": LEVEL}, "time of the row before.*--id"),
         (RIDE | {"lat": 47.1, "lon": 8.2, "level": LEVEL}, "never changes.*--values"),
+        ({"time": TIME, "trip_id": 7 * ROWS}, "only numbers are ids.*--values"),
         (RIDE | {"time": 200 * ROWS}, "200 s apart.*--time-unit"),
     ],
 )

@@ -28,6 +28,13 @@ SERIES = {
     "in pages": [{"page": 1, "rows": READINGS[:3]}, {"page": 2, "rows": READINGS[3:]}],
     "as columns": {"lat": 47.1, "bbox": [1, 2], "hourly": {"time": TIMES, "level": LEVELS}},
     "as columns in a list": {"result": [{"timestamp": TIMES, "level": LEVELS}]},
+    "as labelled lists": [{"type": "time", "data": TIMES}, {"type": "level", "data": LEVELS}],
+    "as lists at two depths": {"timestamp": TIMES, "indicators": {"quote": [{"close": LEVELS}]}},
+    "in lists of lists": [READINGS[:3], READINGS[3:]],
+    "heard by gateways": [
+        each | {"rx": [{"time": each["time"], "rssi": "weak", "id": k} for k in "abc"]}
+        for each in READINGS
+    ],
     "as pairs": {"data": {"result": [{"metric": {"job": "a"}, "values": PAIRS}]}},
     "with names apart": {"results": [{"series": [{"columns": ["time", "v"], "values": PAIRS}]}]},
     "by push key": {f"-N{k}x": reading for k, reading in enumerate(READINGS)},
@@ -71,8 +78,52 @@ def test_a_fleet_in_json(name):
     assert recording.values[recording.tracks["b"][0]].tolist() == [47.2, 8.2]
 
 
+TEXTS = {
+    "logfmt": "".join(f'time={t} msg="a b" level={v}\n' for t, v in PAIRS),
+    "line protocol": "".join(f"tank,site=a level={v} {t}000000000\n" for t, v in PAIRS),
+    "cut short": lines(READINGS) + '{"time": 17',
+    "under a table of one row": "latitude,longitude,height\n47.1,8.2,410\n\ntime,level (°C)\n"
+    + "".join(f"{t},{v}\n" for t, v in PAIRS),
+    "under many comments": "# a, b\n" * 450 + "time,v\n" + "".join(f"{t},{v}\n" for t, v in PAIRS),
+    "from psql": "time | v\n-----+---\n" + "".join(f"{t} | {v}\n" for t, v in PAIRS) + "(6 rows)",
+    "with row names": "time v\n" + "".join(f"{t % 97} {t} {v}\n" for t, v in PAIRS),
+    "an unnamed calendar": "".join(f"2024 5 14 9 30 {10 * k} {v}\n" for k, v in enumerate(LEVELS)),
+    "an epoch twice": "time,dt,v\n" + "".join(f"{t},{t},{v}\n" for t, v in PAIRS),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_a_series_in_text(name):
+    recording = read(TEXTS[name])
+    assert (recording.times.tolist(), len(recording.tracks)) == (TIMES, 1)
+    assert recording.values.tolist() == [[level] for level in LEVELS]
+
+
+def test_what_a_serial_monitor_shows():
+    recording = read("09:30:00.000 -> 21.5,55\n09:30:01.000 -> ERR,56\n09:30:02.000 -> 21.7,56\n")
+    assert (recording.times[0], recording.values[0].tolist()) == (34200, [21.5, 55])
+
+
+def test_offsets_from_a_segments_start():
+    def path(lat):
+        key = "durationMinutesOffsetFromStartTime"
+        return [{"point": f"geo:{lat + k / 1e4:.4f},8.2", key: str(k)} for k in (3, 9)]
+
+    starts = {"2024-05-14T09:30:00Z": 47.1, "2024-05-14T10:30:00Z": 47.2}
+    recording = read(json.dumps([{"startTime": t, "path": path(x)} for t, x in starts.items()]))
+    assert (recording.times - TIMES[0]).tolist() == [180, 540, 3780, 4140]
+    assert len(recording.tracks) == 1
+
+
+def test_geojson_in_another_crs_and_with_times_in_its_positions():
+    line = {"type": "LineString", "coordinates": [[500_000, 0, 9, t] for t in TIMES]}
+    crs = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32632"}}
+    recording = read(json.dumps({"type": "Feature", "crs": crs, "geometry": line}))
+    assert (recording.times.tolist(), recording.values[0].round(9).tolist()) == (TIMES, [0, 9])
+
+
 def test_lists_that_nothing_ties_together_are_named():
-    streams = [{"type": kind, "data": list(range(50))} for kind in ("distance", "watts")]
+    streams = [{"run": 1, "data": list(range(50))}] * 2
     with pytest.raises(Invalid, match=r"lists with no times, under \['data'\]"):
         read(json.dumps(streams))
 
@@ -81,6 +132,7 @@ def test_lists_that_nothing_ties_together_are_named():
     "top",
     [
         "# IMU,time,ax,ay,az,gz\n# GPS,time,lat,lon\n",
+        "# IMU,time,ax,ay,az,gz\n# GPS,time,lat,lon,seldom\nNMEA,$GPGSV,3\n",
         "IMU,time,ax,ay,az,gz\nGPS,time,lat,lon\n",
         "FMT,1,IMU,Qffff,time,ax,ay,az,gz\nFMT,2,GPS,QLL,time,lat,lon\n",
     ],

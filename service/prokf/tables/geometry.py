@@ -69,7 +69,7 @@ def with_geometry(table: Table, metadata: str | bytes | None) -> Table:
     if crs is None:
         is_place = bool((np.nanmax(np.abs(points), 0) <= (180, 90)).all())
     elif crs != WGS84:
-        is_place = (projection := _projection(crs)) is not None
+        is_place = (projection := projection_of(crs)) is not None
         points = np.column_stack(projection.transform(*points.T)) if projection else points
     names = distinct(("lat", "lon") if is_place else ("x", "y"), table.names, "_point")
     axes = np.where(np.isfinite(points), points, np.nan).T[:: -1 if is_place else 1]
@@ -82,7 +82,8 @@ def with_geometry(table: Table, metadata: str | bytes | None) -> Table:
     return table
 
 
-def _projection(crs: Any) -> Any:
+def projection_of(crs: Any) -> Any:
+    """From a CRS to longitude and latitude. None if it is not the Earth's."""
     from pyproj import CRS, Transformer
     from pyproj.exceptions import ProjError
 

@@ -16,6 +16,7 @@ _UNIT = r"[°º]? ?[CFK]|[%‰℃℉]|%RH|ppm|ppb|lu?x|rpm|bpm|dBm?|psi|kts?|kn|
 _UNIT += r"|[µμumckMh]?(?:m|g|V|A|W|Wh|Ah|Pa|Hz|bar|l|L|N)(?:/(?:[sh]|s²|m[23²³]))?"
 _WITH_UNIT = re.compile(rf"([$€£¥]?) ?([-+−]?[\d.,' ]*\d) ?({_UNIT}|[$€£¥]|)")
 _PLAIN = re.compile(r"[+-]?([\d.,]*\d[\d.,]*)([eE][+-]?\d+)?")
+_FAILED = re.compile(r"err(or)?|fail(ed)?|fault|invalid|bad|timeout|offline|ovf", re.I)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _VALID = {
     mark: re.compile(
@@ -80,10 +81,15 @@ def is_numeric(column: Column) -> bool:
 
 
 def parse_numbers(
-    column: Column, table: Table, mark: str | None = None, is_small: bool = False
+    column: Column,
+    table: Table,
+    mark: str | None = None,
+    is_small: bool = False,
+    is_angle: bool = False,
 ) -> np.ndarray:
-    """NaN where a cell is blank or says that it is missing."""
-    numbers = read_numbers(column, table.delimiter, mark, is_small)
+    """NaN where a cell is blank or says that it is missing. An angle's W is west, not watts."""
+    source = Column("longitude", column.cells) if is_angle and column.is_text else column
+    numbers = read_numbers(source, table.delimiter, mark, is_small)
     if len(wrong := np.flatnonzero(np.abs(numbers) > 1e30)):
         raise Invalid(
             f"line {table.lines[wrong[0]]}, column {column.name!r}: got "
@@ -142,4 +148,4 @@ def _parse(cell: str, mark: str) -> float:
     text = cell if _VALID[mark].fullmatch(cell) else _tidy(cell)
     if _PLAIN.fullmatch(text) and _VALID[mark].fullmatch(text):
         return float(text.replace("." if mark == "," else ",", "").replace(mark, "."))
-    return np.nan if is_missing(cell) else np.inf
+    return np.nan if is_missing(cell) or _FAILED.fullmatch(cell) else np.inf

@@ -123,7 +123,7 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
         chosen, kind = columns.choose_values(measured(), rows)
         spreads = [accuracy.std_column(column, chosen) for column in chosen]
         chosen = [column for column in chosen if column not in spreads]
-        columns.check_count(chosen, table)
+        columns.check_values(chosen, table, note)
         used += chosen
     if not place:
         note(f"values: {_shown(chosen)} (--values)")

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from prokf.errors import Invalid
 from prokf.tables import dates
-from prokf.tables.names import bare_name, words_of
+from prokf.tables.names import bare_name, is_unnamed, words_of
 from prokf.tables.numbers import is_numeric, looks_numeric, parse_numbers
 from prokf.tables.options import Options
 from prokf.tables.table import Column, Table, as_array
@@ -26,7 +26,7 @@ UNIT_WORDS = {
     **dict.fromkeys(("μs", "usec", "micros", "microseconds"), "us"),
     **dict.fromkeys(("nsec", "nsecs", "nanos", "nanosec", "nanoseconds"), "ns"),
     **dict.fromkeys(("mins", "minute", "minutes"), "min"),
-    **dict.fromkeys(("hr", "hour", "hours"), "h"),
+    **dict.fromkeys(("hh", "hr", "hour", "hours"), "h"),
     "days": "d",
     **{unit: unit for unit in CLOCKS},
 }
@@ -57,6 +57,13 @@ def is_zone(column: Column) -> bool:
     return bool(is_named and column.is_text and known and all(known))
 
 
+def is_offset_from(column: Column, start: Column) -> bool:
+    """As durationMinutesOffsetFromStartTime is from startTime, in Google's Timeline."""
+    words, own = words_of(column.name), words_of(start.name)
+    is_named = words[-len(own) - 1 :] in (("from", *own), ("since", *own))
+    return is_named and unit_in(column.name) in UNITS
+
+
 def zone_of(columns: Sequence[Column]) -> tzinfo | None:
     """The zone that times are given in, if they say. Of several offsets, the first."""
     if pa.types.is_timestamp(kind := columns[0].cells.type) and kind.tz:
@@ -74,7 +81,7 @@ def main_part(columns: Sequence[Column]) -> Sequence[Column]:
         return columns
     before, last = columns[-2:]
     is_fine = unit_in(last.name) in ("ms", "us") and before.mostly(lambda cell: ":" in cell)
-    return columns[:-1] if is_fine or is_zone(last) else columns
+    return columns[:-1] if is_fine or is_zone(last) or is_offset_from(last, before) else columns
 
 
 def time_text(columns: Sequence[Column]) -> pa.Array:
@@ -90,7 +97,7 @@ def time_text(columns: Sequence[Column]) -> pa.Array:
 
 def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Times:
     if len(main := main_part(columns)) < len(columns):
-        return _refined(parse_times(main, table, options), columns[-1], table)
+        return _refined(parse_times(main, table, options), columns[-2], columns[-1], table)
     if _is_calendar(columns):
         return _from_calendar([parse_numbers(c, table, options.decimal) for c in columns], table)
     if len(columns) == 1:
@@ -124,14 +131,15 @@ def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Ti
     return days._replace(seconds=days.seconds + clock, meaning=meaning)
 
 
-def _refined(times: Times, extra: Column, table: Table) -> Times:
+def _refined(times: Times, start: Column, extra: Column, table: Table) -> Times:
     if is_zone(extra):
         zones = extra.text.unique().to_pylist()
         ahead = [dates.zone_in(zone if zone[:1].isalpha() else f"UTC{zone}") for zone in zones]
         seconds = times.seconds - np.array(ahead)[extra.codes]
         return times._replace(seconds=seconds, meaning="dates in their own zone")
     fine = parse_numbers(extra, table) * UNITS[unit_in(extra.name) or "s"]
-    if not np.isfinite(times.seconds + fine).any() or np.nanmax(fine) < 1:
+    is_fraction = not np.isfinite(times.seconds + fine).any() or np.nanmax(fine) < 1
+    if is_fraction or is_offset_from(extra, start):
         return times._replace(seconds=times.seconds + np.nan_to_num(fine))
     # It counts from some start. A written time is cut down to the second, never rounded up.
     starts = times.seconds - fine
@@ -147,7 +155,13 @@ def unit_in(name: str) -> str | None:
 def _is_calendar(columns: Sequence[Column]) -> bool:
     if not 2 <= len(columns) <= 6 or not all(map(is_numeric, columns)):
         return False
-    return len(columns) > 2 or bare_name(columns[0].name) in ("year", "yr", "yy", "yyyy", "jahr")
+    is_year = all(re.fullmatch(r"(1[7-9]|2[01])\d\d", cell) for cell in columns[0].sample)
+    is_year &= is_unnamed(columns[0].name)
+    return (
+        len(columns) > 2
+        or is_year
+        or bare_name(columns[0].name) in ("year", "yr", "yy", "yyyy", "jahr")
+    )
 
 
 def _day_text(column: Column) -> pa.Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from prokf.errors import Invalid, Refusal
-from prokf.tables.formats import delimited, fit, gpx, igc, jsons, markup, nmea, text
+from prokf.tables.formats import delimited, fit, gpx, igc, jsons, markup, nmea, pairs, text
 from prokf.tables.formats.archives import ZIP, unpacked
 from prokf.tables.formats.parquet import read_parquet
 from prokf.tables.formats.unread import TO_GPX, refuse_by_name
@@ -64,6 +64,8 @@ def _read(raw: bytes, options: Options, note: Note) -> Table:
             return markup.read_tcx(content)
         case "jsonl" | "geojson":
             return jsons.read_json(content[len(_preamble(content)) :], _preamble(content), note)
+    if not (options.format or options.delimiter) and pairs.has_pairs(content):
+        return pairs.read_pairs(content, note)
     return delimited.read_delimited(content, options, note)
 
 

@@ -26,8 +26,10 @@ DELIMITERS = "\t;|,"
 TOP_LINES = 400
 CHUNK_ROWS = 500
 """Few enough that they are freed before the garbage collector looks at them twice."""
-_COMMENT = r"(# |#$|% |//|```|#(group|datatype|default)$).*"
+_COMMENT = r"(# |#$|% |//|```|#(group|datatype|default)$).*|-+\+[-+]*|\(\d+ rows\)"
 _TOTAL = r"((grand|sub) ?)?totals?:?|sum(me)?:?|average:?|mean:?|gesamt:?"
+_MONITOR = r"(?m)^([\d:.]{8,12}) -> "
+"""The time that Arduino's serial monitor puts before each line."""
 _DECLARED = {
     r"(?m)^\*END\*.*": r"(?m)^# name \d+ = ([^:\s]+)",
     r"(?mi)^@data\s*?$": r"(?mi)^@attribute\s+['\"]?((?<=['\"])[^'\"]+|\S+)",
@@ -59,6 +61,8 @@ def read_delimited(text: str, options: Options, note: Note) -> Table:
             delimiter = "," if "," in text[end.end() :][:1000] else " "
             layout = Layout(delimiter, Header(names, None, 0))
             return tabulate(split_rows(lines, delimiter), layout, note)
+    if re.match(_MONITOR, text):
+        text = re.sub(_MONITOR, r"\1" + _find_delimiter(text[:5000].splitlines()), text)
     layout, rows = open_rows(lines_of(text), options, note)
     # Short rows are filled in, so a small file could make a vast table.
     if len(layout.header.names) * (text.count("\n") - text.count("\n\n")) > MOST_CELLS:
@@ -73,6 +77,8 @@ def _too_many_cells() -> TooLarge:
 def open_rows(lines: Iterator[str], options: Options, note: Note) -> tuple[Layout, Iterator[Row]]:
     """And the rows below the header."""
     head, delimiter = list(islice(lines, TOP_LINES)), options.delimiter
+    while head and head[-1][0] == "#" and (more := list(islice(lines, TOP_LINES))):
+        head += more
     if head and (declared := re.fullmatch(r'"?sep=(.)"?\n', head[0])):
         delimiter, head[0] = delimiter or declared[1], "\n"
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
@@ -81,7 +87,7 @@ def open_rows(lines: Iterator[str], options: Options, note: Note) -> tuple[Layou
         raise Invalid(f"--delimiter: got {delimiter!r}, expected one character, tab or space")
     rows = split_rows(chain(head, lines), delimiter)
     stripped = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
-    top = list(islice((row for row in stripped if any(row[1])), TOP_LINES))
+    top = list(islice((row for row in stripped if any(row[1])), max(len(head), TOP_LINES)))
     if options.header is None and kinds.is_mixed(top, options.values is not None):
         every = [*top, *(row for row in stripped if any(row[1]))]
         header, chosen = kinds.one_kind(every, options.sheet, note)

@@ -1,11 +1,18 @@
 """GeoJSON. A "line" is a point's number."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from prokf.errors import Invalid
+from prokf.tables.dates import is_moment
+from prokf.tables.geometry import projection_of
 from prokf.tables.notes import Note, counted
-from prokf.tables.table import Record, Table, flatten, from_records
+from prokf.tables.numbers import rough_numbers
+from prokf.tables.table import Column, Record, Table, flatten, from_records
 
 LINES = ("LineString", "MultiPoint", "MultiLineString")
 LINE_TIMES = ("coordTimes", "times", "timestamps", "time")
@@ -44,6 +51,18 @@ def read_features(features: list[Any], note: Note) -> Table:
         return from_records(points, None, lat="lat", lon="lon")
     roles = {"id": "track", "time": "time", "lat": "lat", "lon": "lon"}
     return from_records(rows, None, **roles).without_lone_segment()
+
+
+def in_degrees(table: Table, document: Any) -> Table:
+    """The format's first version let a file name its CRS, and GDAL still does."""
+    name = flatten(document.get("crs") if isinstance(document, dict) else {}).get("properties.name")
+    lat, lon = table.find("lat"), table.find("lon")
+    if name and not re.search("CRS84|4326$", name) and lat and lon and (to := projection_of(name)):
+        degrees = to.transform(rough_numbers(lon), rough_numbers(lat))
+        for column, numbers in zip((lon, lat), degrees, strict=True):
+            cells = pa.array(np.where(np.isfinite(numbers), numbers, np.nan))
+            table.columns[table.columns.index(column)] = Column(column.name, cells, True)
+    return table
 
 
 def point_of(feature: dict[str, Any], number: int) -> Record:
@@ -88,4 +107,6 @@ def _line(feature: dict[str, Any], number: int) -> Iterator[Record]:
 
 def _place(position: list[Any]) -> Record:
     named = dict(zip(("lon", "lat", "ele"), position, strict=False))
+    if len(position) > 3 and is_moment(str(position[3])):
+        named["time"] = position[3]
     return {"lat": "", "lon": ""} | flatten(named)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from prokf.errors import Invalid
-from prokf.tables.dates import is_clock, looks_like_time
+from prokf.tables.dates import is_clock, is_moment, looks_like_time
 from prokf.tables.names import is_familiar
 from prokf.tables.notes import Note, listed
 from prokf.tables.numbers import looks_numeric, unit_of
@@ -80,7 +80,7 @@ def _has_row_names(names: list[str], body: list[list[str]]) -> bool:
     if all(could_hold_decimal_comma(cells[1:]) for cells in body):
         return False
     is_numbered = firsts == [str(k) for k in range(1, len(body) + 1)]
-    return is_numbered or not is_familiar(names[0]) or looks_like_time(body[0][1])
+    return is_numbered or not is_familiar(names[0]) or is_moment(body[0][1])
 
 
 def could_hold_decimal_comma(cells: Sequence[str]) -> bool:
@@ -104,6 +104,7 @@ def _is_units(cells: list[str], below: int = 1) -> bool:
 
 
 def _usual_width(rows: list[list[str]]) -> int:
+    rows = [cells for cells in rows if not cells[0].startswith("#")] or rows
     widths = [sum(map(bool, cells)) for cells in rows[len(rows) // 2 :]]
     return Counter(widths).most_common(1)[0][0] if rows else 0
 
@@ -118,19 +119,31 @@ def _likeliest(rows: list[list[str]]) -> int | None:
             break
     end = next((k for k in range(len(full)) if all(full[k : k + 8])), len(full))
 
-    def likeness(index: int) -> tuple[bool, bool, bool, int, int, int]:
+    def likeness(index: int) -> tuple[int, ...]:
         cells = rows[index]
         known = sum(map(is_familiar, cells))
         is_units = index > 0 and widths[index - 1] >= usual and _is_units(cells)
+        # Units stand under names, and not under numbers or a comment.
+        above = rows[index - 1]
+        is_units &= not is_data(above) and (cells[0][:1] == "#" or above[0][:1] != "#")
         is_units &= known < 2 or any("/" in cell or "°" in cell for cell in cells)
         is_units |= cells[0] in ("#datatype", "#group", "#default")
         fits = len(cells) >= len(rows[-1]) or widths[index] >= usual
         # Among equals, the one with the least data above it, and then the nearest to the data.
-        return not is_units, fits, widths[index] >= usual, known, -sum(full[:index]), index
+        is_exact = widths[index] == len(cells) == len(rows[-1]) and known > 0
+        return (
+            not is_units,
+            fits,
+            widths[index] >= usual,
+            is_exact,
+            known,
+            -sum(full[:index]),
+            index,
+        )
 
     candidates = [k for k in range(end) if not is_data(rows[k]) and 2 * widths[k] > usual - 1]
     candidates = [k for k in candidates if not all(map(is_missing, rows[k]))]
-    if not candidates and rows and _names_some(rows[0], rows[1:]):
+    if not candidates and rows and 2 * len(rows[0]) > usual and _names_some(rows[0], rows[1:]):
         return 0
     return max(candidates, key=likeness, default=None)
 

@@ -7,9 +7,9 @@ from itertools import chain, islice
 from typing import Any
 
 from prokf.errors import Invalid
-from prokf.tables.dates import is_moment
 from prokf.tables.formats import geojson, nesting
 from prokf.tables.formats.delimited import lines_of
+from prokf.tables.formats.pairs import stamp_of
 from prokf.tables.notes import Note
 from prokf.tables.table import Record, Table, flatten, from_records
 
@@ -33,32 +33,44 @@ def read_json(text: str, preamble: str, note: Note) -> Table:
     try:
         document, end = (None, 0) if is_stamped(text) else _DECODER.raw_decode(text)
         if text[end : end + 1000].strip(" \t\n`"):
-            return read_lines(enumerate(lines_of(text), first_line), note)
+            return read_lines(enumerate(lines_of(_whole_lines(text, note)), first_line), note)
         return _from_document(document, note)
     except (ValueError, TypeError, RecursionError) as error:
         line = first_line + getattr(error, "lineno", 1) - 1
         raise Invalid(f"line {line}: expected JSON, but {error}") from None
 
 
+def _whole_lines(text: str, note: Note) -> str:
+    """A logger that is stopped leaves its last line unfinished."""
+    whole, _, last = text.rpartition("\n")
+    if last.count("{") <= last.count("}"):
+        return text
+    note("skipped the last line, which is cut short")
+    return whole
+
+
 def _from_document(document: Any, note: Note) -> Table:
-    while isinstance(document, list) and len(document) == 1 and isinstance(document[0], list):
-        if not any(isinstance(item, dict | list) for item in document[0][:1]):
-            break
-        document = document[0]
     items = document if isinstance(document, list) else [document]
+    if items and all(isinstance(item, list) and _holds_records(item) for item in items):
+        items = list(chain.from_iterable(items))
     if _has_lines_or_collections(items):
-        return geojson.read_features([f for item in items for f in geojson.features_in(item)], note)
-    route = nesting.best_route(items, is_envelope=isinstance(document, dict))
-    if route:
-        note(f"the records are those under {'.'.join(route)!r}")
-    if route and isinstance(document, dict):
-        items, route = nesting.items_under(document, route[0]), route[1:]
+        features = [feature for item in items for feature in geojson.features_in(item)]
+        return geojson.in_degrees(geojson.read_features(features, note), items[0])
+    envelope = document if isinstance(document, dict) else {"": items}
+    if route := nesting.best_route([envelope], is_envelope=True):
+        if shown := ".".join(filter(None, route)):
+            note(f"the records are those under {shown[:200]!r}")
+        items, route = nesting.items_under(envelope, route[0]), route[1:]
     inherited = set[str]()
     records = (record for item in items for record in nesting.records_along(item, route, inherited))
     table = from_records(nesting.joined(records, inherited) if route else records)
     table.inherited = inherited
     nesting.check_not_lists(table)
     return table
+
+
+def _holds_records(items: list[Any]) -> bool:
+    return all(isinstance(item, dict | list) for item in items)
 
 
 def _has_lines_or_collections(items: list[Any]) -> bool:
@@ -103,15 +115,7 @@ def _items(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, Any]]:
             raise Invalid(f"line {number}: expected JSON, but {error}") from None
         if not isinstance(item, dict | list):
             raise Invalid(f"line {number}: expected a JSON object")
-        yield number, _stamp(stamped[1]) | item if stamped and isinstance(item, dict) else item
-
-
-def _stamp(text: str) -> Record:
-    """Its first words may be a time. A record's own time is preferred to one that was received."""
-    words = re.sub(r"[\[\]]", " ", text).split()
-    count = next((k for k in (2, 1) if is_moment(" ".join(words[:k]))), 0)
-    parts = {"received": " ".join(words[:count]), "topic": " ".join(words[count:])}
-    return {name: part for name, part in parts.items() if part}
+        yield number, stamp_of(stamped[1]) | item if stamped and isinstance(item, dict) else item
 
 
 def _fixes(report: Any) -> Iterator[Record]:

@@ -50,18 +50,18 @@ def kinds_in(rows: Sequence[Row]) -> dict[str, Kind]:
         if first is not None:
             width = Counter(len(rows[k][1]) for k in found).most_common(1)[0][0]
             above = (cells for _, cells in rows[: min(first, 2000)])
-            names = next((c[1 - width :] for c in above if _declares(c, tag, width)), [])
+            names = next(filter(None, (_declared(cells, tag, width) for cells in above)), [])
             kinds[tag] = Kind(len(found), width, names)
     return kinds
 
 
-def _declares(cells: list[str], tag: str, width: int) -> bool:
-    """As `# Fix,lat,lon`, `$COL,GNSS,lat,lon` or `FMT,130,GPS,LL,lat,lon` does."""
-    if not 1 < width <= len(cells):
-        return False
-    before, names = cells[: 1 - width], cells[1 - width :]
+def _declared(cells: list[str], tag: str, width: int) -> list[str]:
+    """The names in `# Fix,lat,lon`, `$COL,GNSS,lat,lon` or `FMT,130,GPS,LL,lat,lon`."""
+    count = len(cells) - 1 if cells[0].startswith("#") else width - 1
+    before, names = cells[: len(cells) - count], cells[len(cells) - count :]
     is_named = any(cell.lstrip("#$@ ") == tag.lstrip("$@") for cell in before)
-    return is_named and not is_data(names) and not any(map(is_missing, names))
+    is_right = count < len(cells) and is_named and not is_data(names)
+    return names if is_right and not any(map(is_missing, names)) else []
 
 
 def one_kind(rows: Sequence[Row], given: str | None, note: Note) -> tuple[Header, list[Row]]:
@@ -77,5 +77,5 @@ def one_kind(rows: Sequence[Row], given: str | None, note: Note) -> tuple[Header
         raise Invalid(f"--sheet: got {given!r}, expected one of the kinds of row {list(kinds)}")
     note(f"the rows are those of kind {tag!r}, of {list(kinds)[:20]} (--sheet)")
     _, width, names = kinds[tag]
-    names = ["kind", *(names or (f"column {k}" for k in range(2, width + 1)))]
+    names = ["kind", *names, *(f"column {k}" for k in range(len(names) + 2, width + 1))]
     return Header(names, [tag, *names[1:]], 0), [row for row in rows if row[1][0] == tag]

@@ -19,6 +19,7 @@ WORTH = 10
 """A record with a time is worth so many without one, and likewise with a place."""
 LONG_LIST = 16
 """A shorter one may be a vector, and belongs to its record."""
+LABELS = ("name", "label", "type", "id")
 _PAIR = re.compile(r"(geo:)?-?\d+\.\d+°?, ?-?\d+\.\d+°?")
 
 
@@ -87,29 +88,40 @@ def _is_time(name: str, cell: str) -> bool:
     return rank(name, TIME) is not None or is_moment(cell)
 
 
-def _is_placed(fields: Record) -> bool:
-    is_named = _among(fields, LATITUDE + " coordinates latlng") is not None
-    return is_named or any(map(_PAIR.fullmatch, fields.values()))
+def _moment(fields: Record) -> str:
+    """To the second, or nothing if it has no time."""
+    cell = next((cell for name, cell in fields.items() if _is_time(name, cell)), "")
+    return cell[:10] if looks_numeric(cell) else cell[:19]
+
+
+def _place(fields: Record) -> str:
+    name = _among(fields, LATITUDE + " coordinates latlng")
+    return fields[name] if name else next(filter(_PAIR.fullmatch, fields.values()), "")
 
 
 def _best(items: list[Any], is_envelope: bool, has_time: bool) -> tuple[float, Route]:
     """The worth of the best route from these items. `has_time` says that one is inherited."""
-    sample, worths, times, places = items[:: len(items) // SAMPLE + 1], [], [], []
+    middle = max(len(items) // 2, SAMPLE // 2)
+    sample = items[: SAMPLE // 2] + items[middle : middle + SAMPLE // 2]
+    records = list(map(_own_fields, sample))
+    read = [r for r in records if _place(r) or any(map(looks_numeric, r.values()))]
+    # Only what changes counts: a message's gateways all have its time, and never move.
+    moments, places = (len(set(map(of, read)) - {""}) for of in (_moment, _place))
+    places *= 4 * places > sum(map(bool, map(_place, read)))
+    is_timed = any(map(_moment, records))
+    own = max(len(records) / WORTH, len(read), WORTH * moments, WORTH * places)
+    own = max(own, WORTH**2 * places * (is_timed or has_time))
+
     inner: dict[str, list[Any]] = defaultdict(list)
     for item in sample:
-        fields = _own_fields(item)
-        places.append(_is_placed(fields))
-        times.append(any(map(_is_time, fields, fields.values())))
-        is_read = places[-1] or any(map(looks_numeric, fields.values()))
-        powers = places[-1] + (times[-1] or (has_time and places[-1]))
-        worths.append(WORTH**powers if is_read else 1 / WORTH)
         for path, found in _lists_in(item):
             inner[path] += found
-    best: tuple[float, Route] = (0 if is_envelope else sum(worths), ())
+    best: tuple[float, Route] = (0 if is_envelope else own, ())
     for path, found in inner.items():
-        worth, route = _best(found, False, not is_envelope and any(times) and not any(places))
-        # Within a record, a list with no times or places is only more of its fields.
-        if worth > best[0] and (is_envelope or route or worth > 2 * len(found)):
+        worth, route = _best(found, False, not is_envelope and is_timed and not places)
+        # Within a record, a plain list or one that tells little more is only more of its fields.
+        is_series = worth > max(2 * len(found), 1.5 * own) and len(found[0] or "") > 1
+        if worth > best[0] and (is_envelope or is_series or (route and worth > 1.5 * own)):
             best = worth, (path, *route)
     return best[0] * len(items) / max(len(sample), 1), best[1]
 
@@ -135,17 +147,31 @@ def _lists_in(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
     if keyed := _by_key(node):
         yield path + "*", keyed
         return
-    lists = {key: value for key, value in node.items() if isinstance(value, list) and value}
-    plain = {key: value for key, value in lists.items() if not _is_nested(value[0])}
     for key, value in node.items():
-        if key in lists and key not in plain:
+        if isinstance(value, list) and value and _is_nested(value[0]):
             yield path + key, _with_names(value, key, node)
         yield from _lists_in(value, f"{path}{key}.")
-    if plain:
-        length = max(map(len, plain.values()))
-        columns = {key: value for key, value in lists.items() if len(value) == length}
+    lists = dict(_columns_in(node, ""))
+    if lengths := [len(column) for column in lists.values() if not _is_nested(column[0])]:
+        columns = {name: column for name, column in lists.items() if len(column) == max(lengths)}
         rows = zip(*columns.values(), strict=True)
         yield path + "+".join(columns), [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def _columns_in(node: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
+    """Lists of values, each named by its keys and by any label beside it."""
+    if isinstance(node, dict):
+        for key, value in node.items():
+            is_idle = name and key in ("data", "values")
+            yield from _columns_in(value, name if is_idle else f"{name}.{key}".lstrip("."))
+    elif isinstance(node, list) and node and not any(isinstance(x, dict) for x in node[:SAMPLE]):
+        yield name or "value", node
+    elif isinstance(node, list) and len(node) < LONG_LIST:
+        items = [item for item in node if isinstance(item, dict)]
+        labels = [str(next((item[k] for k in LABELS if k in item), "")) for item in items]
+        if len(set(labels)) == len(labels):
+            for item, label in zip(items, labels, strict=True):
+                yield from _columns_in(item, label)
 
 
 def _with_names(rows: list[Any], key: str, holder: dict[str, Any]) -> list[Any]:

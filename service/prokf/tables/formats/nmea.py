@@ -28,7 +28,9 @@ def is_nmea(raw: bytes) -> bool:
     """Loggers put their own stamp before a sentence, and receivers mix in binary messages."""
     lines = [line for line in raw[:20_000].splitlines() if line.strip()]
     found = sum(bool(_ANY_SENTENCE.search(line)) for line in lines)
-    return found > 0 and (5 * found >= len(lines) or found >= 20)
+    if not found or (5 * found < len(lines) and found < 20):
+        return False
+    return 2 * found > len(lines) or bool(_SENTENCE.search(raw))
 
 
 def read_nmea(raw: bytes, note: Note) -> Table:

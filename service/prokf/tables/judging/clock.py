@@ -19,7 +19,7 @@ from prokf.tables.names import (
 )
 from prokf.tables.numbers import is_numeric, rough_numbers
 from prokf.tables.table import Column
-from prokf.tables.times import CLOCKS, UNIT_WORDS, clock_unit, is_zone, unit_in
+from prokf.tables.times import CLOCKS, UNIT_WORDS, clock_unit, is_offset_from, is_zone, unit_in
 
 PLAIN = vocabulary(TIME, *UNIT_WORDS, "unix gps gpst elapsed of since week local rel relative")
 """A "response time" was measured; the name of a time says little else."""
@@ -35,7 +35,7 @@ CALENDAR = (
     "minute min mn mi mm",
     "second sec ss",
 )
-DAY_NAMES = "date datum fecha data дата 日期 day ddmmyy yymmdd"
+DAY_NAMES = "date datum fecha data дата 日期 day ddmmyy yymmdd yyyymmdd"
 
 
 def choose_time(free: Sequence[Column], rows: np.ndarray) -> list[Column]:
@@ -62,10 +62,12 @@ def choose_time(free: Sequence[Column], rows: np.ndarray) -> list[Column]:
     ways = [[column] for column in moments]
     # A dotted clock that never changes is as likely to be a version.
     ways += [[day, clock] for day in days[:1] for clock in clocks[:1] if day is not clock]
-    ways += [parts for parts in [_calendar(numeric)] if parts]
+    ways += [
+        parts for parts in [_calendar(numeric) or _unnamed_calendar(numeric, samples)] if parts
+    ]
     ways += [_with_fraction(column, numeric) for column in epochs]
     for day in days[:1]:
-        hours = [column for column in numeric if bare_name(column.name) in ("hour", "hr")]
+        hours = [column for column in numeric if bare_name(column.name) in ("hour", "hr", "hh")]
         of_day = [c for c in (*counts, *hours) if c not in epochs and _is_time_of_day(samples[c])]
         is_named = rank(day.name, DAY_NAMES) is not None
         ways += [[day, column] for column in of_day[:1] if is_named]
@@ -90,6 +92,7 @@ def choose_time(free: Sequence[Column], rows: np.ndarray) -> list[Column]:
         # A drone's log, say, has ten rows to each second, and milliseconds apart.
         fine = [c for c in numeric if unit_in(c.name) in ("ms", "us") and c not in epochs]
         finer = [c for c in fine if _is_clockwork(c) and moments_in([*way, c]) > 2 * counted[best]]
+        finer += [c for c in numeric if is_offset_from(c, way[-1])]
         is_zoned = not way[-1].is_text or way[-1].mostly(
             re.compile(r":.*[A-OQ-Z+-]$|:.*[+-]").search
         )
@@ -188,6 +191,20 @@ def _calendar(numeric: Sequence[Column]) -> list[Column]:
             break
         parts += [part] if part else []
     return parts if len(parts) > 1 else []
+
+
+def _unnamed_calendar(numeric: Sequence[Column], samples: dict[Column, Column]) -> list[Column]:
+    """A year, a month and so on, as far as it takes for each row to come after the last."""
+    ranges, moments = ((1700, 2100), (1, 12), (1, 31), (0, 24), (0, 59), (0, 59)), np.zeros(1)
+    for count, (column, (low, high)) in enumerate(zip(numeric, ranges, strict=False), 1):
+        part = rough_numbers(samples[column])
+        is_part = ((part >= low) & (part <= high) & (part % 1 == 0)).all()
+        if not (is_part and is_unnamed(column.name)):
+            break
+        moments = 100 * moments + part
+        if (np.diff(moments) > 0).all():
+            return list(numeric[:count]) if count > 1 and len(moments) > 2 else []
+    return []
 
 
 def _with_fraction(column: Column, numeric: Sequence[Column]) -> list[Column]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prokf.errors import Invalid
+from prokf.tables.dates import is_moment
 from prokf.tables.names import (
     COUNTERS,
     bare_name,
@@ -80,6 +81,8 @@ def is_bookkeeping(column: Column, rows: np.ndarray) -> bool:
         return " ".join(words) in ("record", "index", "idx", "row", "seq", "sequence", "no")
     if not rises(numbers):
         return False
+    if column.mostly(is_moment) and len(words) == 1 and len(words[0]) <= 3:
+        return True
     if set(words) & vocabulary("time timestamp stamp date epoch unix elapsed millis uptime"):
         return True
     is_whole = not np.nansum(numbers % 1)
@@ -110,7 +113,11 @@ def _is_absent(column: Column, rows: np.ndarray) -> bool:
     return bool(re.fullmatch(r"-?(9{3,}|99[.,])[.,]?[09]*", column.sample[0]))
 
 
-def check_count(values: Sequence[Column], table: Table) -> None:
+def check_values(values: Sequence[Column], table: Table, note: Note) -> None:
+    if values and all(main_words(column.name)[-1:] == ("id",) for column in values):
+        note(f"{WARNING}its only numbers are ids, which are no readings; see --values")
+    if len(values) > WIDE and is_unnamed(values[0].name) and not values[0].is_typed:
+        note(f"{WARNING}all {len(values)} columns with no name are taken for readings (--values)")
     if not values:
         raise Invalid(
             f"found no column of numbers to filter among {[n[:40] for n in table.names[:30]]}; "
@@ -120,7 +127,7 @@ def check_count(values: Sequence[Column], table: Table) -> None:
 
 def check_not_degrees(columns: Sequence[Column], values: np.ndarray, kind: str, note: Note) -> None:
     """Columns called x and y, or nothing, may be a longitude and a latitude in either order."""
-    pairs = [k for k in range(len(columns) - 1) if is_unnamed(columns[k].name)]
+    pairs = [k for k in range(len(columns) - 1) if is_unnamed(columns[k].name.split(".")[-1])]
     for first in [0] if kind == "plane" else pairs:
         pair, points = columns[first : first + 2], values[:, first : first + 2]
         points = points[np.isfinite(points).all(1) & points.any(1)]
@@ -153,12 +160,17 @@ def _decimals(cell: str) -> int:
 
 def sentinels_in(numbers: np.ndarray) -> np.ndarray:
     """Where a logger wrote -9999 or the like for "no reading", far from every real one."""
-    odd = np.isin(numbers, SENTINELS)
+    odd, least = np.isin(numbers, SENTINELS), np.fmin.reduce(numbers, initial=0)
+    if least % 100 == 0 and least < 0 and (numbers == least).sum() > 2:
+        # Any round number will do, below a quantity that is never negative.
+        rest = numbers[numbers > least]
+        odd |= (numbers == least) & (len(np.unique(rest)) > 9 and rest.min() > 0)
     if not odd.any() or not len(rest := numbers[~odd & np.isfinite(numbers)]):
         return np.zeros(len(numbers), bool)
     low, high = rest.min(), rest.max()
     margin = max(high - low, 0.1 * max(-low, high))
     found = odd & ((numbers < low - margin) | (numbers > high + margin))
+    found |= odd & (numbers <= -99) & (low >= 0)
     # A 99 or a -9 may well be a reading. As a code it recurs, and is nothing like the others.
     small = found & (np.abs(numbers) < 100) & (np.abs(numbers) > 1) & (numbers > -99)
     is_apart = np.where(numbers > 0, high < 50, low >= 0)

@@ -50,6 +50,8 @@ class Split(NamedTuple):
 
 
 def claim_of(name: str) -> Claim:
+    if re.search(r"\.\d+\.", name):  # of an item in a record's list, and so not the record's
+        return Claim.NONE
     words = names.main_words(name)
     words = ("callsign",) if words == ("call", "sign") else words
     own = [word for word in words if word not in ID_WORDS]
@@ -144,7 +146,9 @@ def choose_id(
         if claims[column] == Claim.NONE and not is_place and is_numeric(column):
             # Rows with one rounded reading also agree on the readings that go with it.
             return unties and split.groups <= max(100, count / 50) and split.ties < 0.02
-        return unties or split.typical_step < 0.3 * before.typical_step
+        # Any stretches of one track have shorter steps than the gaps between them.
+        is_apart = claims[column] < Claim.NONE or split.changes >= split.groups
+        return unties or (is_apart and split.typical_step < 0.3 * before.typical_step)
 
     def is_id(column: Column) -> bool:
         claim, split = claims[column], splits[column]

@@ -71,12 +71,8 @@ def choose_place(table: Table, free: Sequence[Column], options: Options) -> Plac
         is_point = column.is_text and column.mostly(lambda cell: re.match(_PAIR, cell))
         if is_point and is_named and column.mostly(lambda cell: "." in cell):
             return Place([column], [])
-    for lat_at, column in enumerate(table.columns[:-3]):
-        # With no names, as in 4706.0,N,00812.0,E.
-        first, north, second, east = table.columns[lat_at : lat_at + 4]
-        is_lettered = _holds_only(north, "n|s") and _holds_only(east, "e|w")
-        if is_lettered and column in free and is_numeric(first) and is_numeric(second):
-            return Place([first, second], [north, east])
+    if lettered := _by_letters(table.columns, free):
+        return lettered
     by_name = {column.name.casefold(): column for column in free}
     for name, column in by_name.items():
         if name.endswith("coordinates.0") and (other := by_name.get(name[:-1] + "1")):
@@ -87,6 +83,22 @@ def choose_place(table: Table, free: Sequence[Column], options: Options) -> Plac
     if lone and (lon or bare_name(lone[0].name) != "long"):
         missing = "longitude (--lon)" if lats else "latitude (--lat)"
         raise Invalid(f"found no {missing} among {table.names}; or choose columns with --values")
+    return None
+
+
+def _by_letters(columns: list[Column], free: Sequence[Column]) -> Place | None:
+    """Whatever their names, as in 4706.0,N,00812.0,E or 47.1N,8.2E."""
+    for at, first in enumerate(columns):
+        rest = columns[at + 1 : at + 4] if first in free else []
+        if (
+            rest
+            and _holds_only(first, r"[\d.]+(?-i:[NS])")
+            and _holds_only(rest[0], r"[\d.]+(?-i:[EW])")
+        ):
+            return Place([first, rest[0]], [None, None])
+        is_lettered = len(rest) == 3 and _holds_only(rest[0], "n|s") and _holds_only(rest[2], "e|w")
+        if is_lettered and is_numeric(first) and is_numeric(rest[1]):
+            return Place([first, rest[1]], [rest[0], rest[2]])
     return None
 
 
@@ -204,7 +216,7 @@ def _unit_of(place: Place, points: np.ndarray, note: Note) -> str:
 
 def _read_angles(column: Column, table: Table, options: Options) -> np.ndarray:
     if not column.is_text or is_numeric(column) or not column.mostly(_SEXAGESIMAL.fullmatch):
-        return parse_numbers(column, table, options.decimal, is_small=True)
+        return parse_numbers(column, table, options.decimal, is_small=True, is_angle=True)
     angles = np.array([_sexagesimal(cell) for cell in column.text.to_pylist()])
     _refuse(np.isinf(angles), column, table, "degrees, minutes and seconds")
     return angles
