@@ -85,6 +85,9 @@ TEXTS = {
     "under a table of one row": "latitude,longitude,height\n47.1,8.2,410\n\ntime,level (°C)\n"
     + "".join(f"{t},{v}\n" for t, v in PAIRS),
     "under many comments": "# a, b\n" * 450 + "time,v\n" + "".join(f"{t},{v}\n" for t, v in PAIRS),
+    "after a word for names": "#Fields: time v\n" + "".join(f"{t} {v}\n" for t, v in PAIRS),
+    "kinds saved by a spreadsheet": "$VAR,ID,a,\n$COL,BARO,time,v\n$DATA,,,\n"
+    + "".join(f"$BARO,{t},{v},\n" for t, v in PAIRS),
     "from psql": "time | v\n-----+---\n" + "".join(f"{t} | {v}\n" for t, v in PAIRS) + "(6 rows)",
     "with row names": "time v\n" + "".join(f"{t % 97} {t} {v}\n" for t, v in PAIRS),
     "an unnamed calendar": "".join(f"2024 5 14 9 30 {10 * k} {v}\n" for k, v in enumerate(LEVELS)),

@@ -53,6 +53,9 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
     else:
         above, names, first = top[:header], list(rows[header]), header + 1
         names[0] = names[0].lstrip("#% ")
+        is_narrower = all(len(cells) == len(names) - 1 for cells in rows[first:][-5:])
+        if is_narrower and re.fullmatch(r"\W*(fields|col(umn)?s|header|format):?", names[0], re.I):
+            del names[0]  # as in "#Fields: date time"
         while first < min(len(rows), header + 4) and _is_units(rows[first], first - header):
             for index, unit in enumerate(rows[first][: len(names)] if first == header + 1 else ()):
                 names[index] += f" ({unit.strip('#[]()')})" if not is_missing(unit) else ""

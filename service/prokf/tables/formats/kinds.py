@@ -57,11 +57,16 @@ def kinds_in(rows: Sequence[Row]) -> dict[str, Kind]:
 
 def _declared(cells: list[str], tag: str, width: int) -> list[str]:
     """The names in `# Fix,lat,lon`, `$COL,GNSS,lat,lon` or `FMT,130,GPS,LL,lat,lon`."""
-    count = len(cells) - 1 if cells[0].startswith("#") else width - 1
-    before, names = cells[: len(cells) - count], cells[len(cells) - count :]
-    is_named = any(cell.lstrip("#$@ ") == tag.lstrip("$@") for cell in before)
-    is_right = count < len(cells) and is_named and not is_data(names)
-    return names if is_right and not any(map(is_missing, names)) else []
+    marks = [cell.lstrip("#$@! ").casefold() for cell in cells[: max(len(cells) - width + 1, 2)]]
+    if (own := tag.lstrip("$@").casefold()) not in marks:
+        return []
+    if (at := marks.index(own)) == 0 or (at == 1 and not cells[0][:1].isalnum() and cells[0]):
+        names = cells[at + 1 :]
+    else:
+        names = cells[len(cells) - width + 1 :] if at <= len(cells) - width else []
+    while names and not names[-1]:
+        names.pop()
+    return [] if is_data(names) or any(map(is_missing, names)) else names
 
 
 def one_kind(rows: Sequence[Row], given: str | None, note: Note) -> tuple[Header, list[Row]]:
