@@ -1,9 +1,14 @@
+import copy
+import pickle
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
 import prokf
+from prokf.errors import Invalid, NotFound, TooLarge
+from prokf.limits import Limits
+from prokf_client import APIError
 from tests.cli.test_pipes import SPEC
 from tests.tables.support import SAMPLES
 
@@ -57,3 +62,94 @@ def test_frames_in_and_out():
     session.observe_many(table)
     smoothed = prokf.filter(table, SPEC, smooth=True)["lat"].to_pylist()
     assert session.history_frame(smooth=True)["lat"].tolist() == pytest.approx(smoothed, abs=1e-9)
+
+
+def filled(session):
+    session.observe_many(
+        [{"t": t, "y": [47.1 + t * 1e-5, 8.2], "id": f"r{t}"} for t in (0, 10, 30, 20, 40)]
+    )
+    return session
+
+
+def test_it_has_the_calls_of_the_sdk(client, name):
+    local, remote = filled(prokf.Session(SPEC, id=name)), filled(client.session(name, SPEC))
+    assert {call for call in {*dir(remote)} - {*dir(local)} if call[0] != "_"} == {"stream"}
+    for call in (
+        lambda s: s.history(since=10, until=datetime(1970, 1, 1, 0, 0, 30), cov=False),
+        lambda s: s.history_frame("pyarrow", since="1970-01-01T00:00:20Z").to_pylist(),
+        lambda s: [s.history_as(kind, until=20) for kind in ("csv", "geojson", "gpx")],
+        lambda s: s.observe_many([{"t": 50, "y": [47.1, 8.2], "id": "a"}], cov=False),
+        lambda s: s.predict(1, fields=["geo"]),
+        lambda s: s.forecast_many([]),
+    ):
+        assert call(local) == call(remote)
+    assert [estimate.t for estimate in local.history(since=10, until=30)] == [10, 20, 30]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s: s.forecast(-5),
+        lambda s: s.forecast(np.nan),
+        lambda s: s.forecast(1, u=np.inf),
+        lambda s: s.history(since="noon"),
+        lambda s: s.predict(t=5),
+        lambda s: s.observe_many([{"t": 50, "y": [47.1, 8.2]}, {"t": 60, "y": [1]}]),
+    ],
+)
+def test_it_refuses_as_the_service_does(client, call):
+    with pytest.raises(APIError) as theirs:
+        call(filled(client.session(spec=SPEC)))
+    with pytest.raises(prokf.Refusal) as ours:
+        call(filled(prokf.Session(SPEC)))
+    assert ours.value.problem() == theirs.value.problem
+
+
+def test_it_takes_what_only_http_would_refuse():
+    session = filled(prokf.Session(SPEC, id="fleet/bus 7"))
+    assert session.observe([47.1, 8.2], 50).id is None
+    assert len(session.forecast_many(range(1001))) == 1001
+    assert pickle.loads(pickle.dumps(session)).read().estimate.session == "fleet/bus 7"
+
+
+def test_a_list_too_long_for_one_change_goes_in_parts(monkeypatch):
+    monkeypatch.setattr("prokf.tracks.memory.Limits", lambda: Limits(list_length=2))
+    session = filled(prokf.Session(SPEC))
+    assert len(session.history()) == 5
+    rows = [{"t": t, "y": [47.1, 8.2]} for t in (50, 60, 70)]
+    with pytest.raises(TooLarge):
+        session.observe_many(rows, split=False)
+    with pytest.raises(Invalid, match="item 3") as refusal:
+        session.observe_many([*rows, {"t": 80, "y": [1]}])
+    assert list(refusal.value.stored) == [0, 1]
+
+
+def test_a_saved_session_carries_on_to_the_bit(client, name):
+    def go_on(session):
+        late, repeated = {"t": 25, "y": [47.1003, 8.2]}, {"t": 10, "y": [0, 0], "id": "r10"}
+        steps = session.observe_many([late, repeated, {"t": 50, "y": [47.1005, 8.2]}])
+        assert [step.status for step in steps] == ["late", "duplicate", "applied"]
+        return steps, session.history(smooth=True), session.read().spec
+
+    session, remote = filled(prokf.Session(SPEC, id=name)), filled(client.session(name, SPEC))
+    for one in (session, remote):
+        one.retune(motion={"noise": 2})
+    copies = [pickle.loads(pickle.dumps(session)), copy.deepcopy(session)]
+    copies += [prokf.Session.from_export(one.export()) for one in (session, remote)]
+    assert list(map(go_on, copies)) == [go_on(session)] * 4
+    assert prokf.Session.from_export(session.export(), "other").predict(1).session == "other"
+    with pytest.raises(prokf.Refusal, match="entries"):
+        prokf.Session.from_export(session.export() | {"entries": []})
+
+
+def test_a_deleted_session_is_gone():
+    (session := prokf.Session(SPEC)).delete()
+    with pytest.raises(NotFound):
+        pickle.loads(pickle.dumps(session)).read()
+
+
+def test_an_unknown_field_is_refused_before_the_step():
+    session = prokf.Session(SPEC)
+    with pytest.raises(prokf.Refusal, match="fields: got 'goe'"):
+        session.observe([47.1, 8.2], 0, fields=["goe"])
+    assert session.history() == []

@@ -70,3 +70,11 @@ async def test_questions_about_the_fleet(server, name):
         assert await client.delete_sessions(name) == 3
         with pytest.raises(InvalidError, match="prefix"):
             await client.delete_sessions("")
+
+
+def test_sessions_by_alarm(client, name):
+    client.session(name, walk()).observe(1, t=1)
+    found = [list(client.sessions(name, alarm=alarm)) for alarm in (False, True, "stuck")]
+    assert found == [[name], [], []]
+    with pytest.raises(InvalidError, match="alarm"):
+        client.sessions(name, alarm="loud")

@@ -63,6 +63,8 @@ class Filters(TypedDict, total=False):
     """West, south, east, north. West of the date line to east of it, west is the greater."""
     silent_for: Horizon | None
     surprising: bool | None
+    alarm: bool | Literal["unlikely", "stuck", "record"] | None
+    """Whether the present estimate has an alarm, or which."""
 
 
 class Backoff:
@@ -303,9 +305,8 @@ def _scalar(value: Any) -> Any:
 
 def _listing(prefix: str, filters: Filters, **more: Any) -> dict[str, Any]:
     if unknown := filters.keys() - Filters.__annotations__.keys():
-        raise TypeError(
-            f"got the keyword {min(unknown)!r}, expected bbox, silent_for or surprising"
-        )
+        expected = ", ".join(Filters.__annotations__)
+        raise TypeError(f"got the keyword {min(unknown)!r}, expected any of {expected}")
     query = {"prefix": prefix, "limit": 1000, **filters, **more}
     if (box := filters.get("bbox")) is not None:
         query["bbox"] = ",".join(map(str, as_list(box)))

@@ -1,26 +1,59 @@
-"""A live loop with no server."""
+"""A live loop with no server. Its calls are the SDK's, answered in this process."""
 
 import json
-from collections.abc import Iterable
-from datetime import timedelta
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar
 from uuid import uuid4
 
+from prokf import errors
+from prokf.errors import NotFound, Refusal
 from prokf.tables.modelling import prepare_jax
+from prokf.tracks import questions
+from prokf.tracks.fields import wanted
 from prokf.tracks.memory import MemoryTrack
-from prokf_client import Estimate, SessionInfo
-from prokf_client._encoding import (
-    Numbers,
-    ObserveOptions,
-    Spec,
-    Time,
-    UpdateOptions,
-    as_list,
-    encode,
-    request_body,
-)
-from prokf_client._frames import ColumnNames, Library, Observations, to_frame, to_rows
-from prokf_client._results import to_estimate, to_info
+from prokf_client import APIError
+from prokf_client._calls import Call, SessionCalls, as_query
+from prokf_client._encoding import Spec, encode
+from prokf_client._errors import from_problem
+from prokf_client._sync import BaseSession
+
+T = TypeVar("T")
+
+_REFUSALS = {
+    kind.title: kind
+    for kind in vars(errors).values()
+    if isinstance(kind, type) and issubclass(kind, Refusal)
+}
+
+
+class Session(BaseSession):
+    """One tracked thing, in this process. It has the methods of the SDK's session, but `stream`.
+
+    What the service would refuse raises `prokf.Refusal`. It can be pickled.
+
+    >>> session = Session(
+    ...     motion={"type": "random_walk", "noise": 1},
+    ...     sensors={"gauge": {"type": "position", "std": 1}},
+    ... )
+    >>> session.observe(4, t=0).mean
+    [4.0]
+    """
+
+    def __init__(self, spec: Spec | None = None, *, id: str | None = None, **fields: Any) -> None:
+        prepare_jax()
+        self._hold(
+            MemoryTrack(_as_sent({**(spec or {}), **fields}), uuid4().hex if id is None else id)
+        )
+
+    @classmethod
+    def from_export(cls, export: Mapping[str, Any], id: str | None = None) -> Self:
+        """Carries on from what `export` gave, here or on a server."""
+        session = cls.__new__(cls)
+        session._hold(_restored(_as_sent(export), id))
+        return session
+
+    def _hold(self, track: MemoryTrack) -> None:
+        super().__init__(track.session, _InProcess(track), _run)
 
 
 def _as_sent(value: Any) -> Any:
@@ -28,69 +61,85 @@ def _as_sent(value: Any) -> Any:
     return json.loads(encode(value))
 
 
-class Session:
-    """One tracked thing, in this process. Its methods are those of the SDK's session."""
+def _restored(export: Any, session: str | None) -> MemoryTrack:
+    prepare_jax()
+    return MemoryTrack.restored(export, session)
 
-    def __init__(self, spec: Spec | None = None, *, id: str | None = None, **fields: Any) -> None:
-        prepare_jax()
-        self.id = uuid4().hex if id is None else id
-        self._track = MemoryTrack(_as_sent({**(spec or {}), **fields}), self.id)
 
-    def observe(self, y: Numbers, t: Time = None, **options: Unpack[ObserveOptions]) -> Estimate:
-        """Predict to `t`, by default now, then correct."""
-        return self._change("observations", y=y, t=t, **options)
+def _run(call: Call[T]) -> T:
+    """Nothing is sent anywhere, so a call ends at its first step."""
+    try:
+        request = next(call)
+    except StopIteration as finished:
+        return finished.value
+    except APIError as error:
+        if (kind := _REFUSALS.get(error.problem.get("title", ""))) is None:
+            raise
+        standard = kind(error.detail).problem()
+        more = {key: value for key, value in error.problem.items() if key not in standard}
+        refusal = kind(error.detail, **more)
+        vars(refusal)["stored"] = error.stored
+        raise refusal from None
+    raise AssertionError(f"a call in this process asked for {request}")
 
-    def observe_many(
-        self, observations: Observations, **names: Unpack[ColumnNames]
-    ) -> list[Estimate]:
-        """Apply all of the observations or none. They are dicts, or a frame."""
-        body = [request_body(observation, None) for observation in to_rows(observations, names)]
-        replies: Any = self._track.change("observations", _as_sent(body))
-        return list(map(to_estimate, replies))
 
-    def predict(
-        self, dt: float | timedelta | None = None, *, t: Time = None, u: Numbers | None = None
-    ) -> Estimate:
-        return self._change("predict", dt=dt, t=t, u=u)
+class _InProcess(SessionCalls):
+    """Answers for one session, as the routes under its path do."""
 
-    def update(self, y: Numbers, **options: Unpack[UpdateOptions]) -> Estimate:
-        """Correct at the present time, with no prediction."""
-        return self._change("update", y=y, **options)
+    def __init__(self, track: MemoryTrack) -> None:
+        self._track: MemoryTrack | None = track
 
-    def reset(self, initial: Spec | None = None) -> Estimate:
-        return self._change("reset", initial=initial)
+    def __getstate__(self) -> dict[str, Any]:
+        """As an export, which later releases read too."""
+        track = self._track
+        return {"export": track and track.export(), "session": track and track.session}
 
-    def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
-        """Merge a patch into the spec; the track carries on."""
-        return to_info(self._track.retune(_as_sent({**(patch or {}), **fields})))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An id that is not text serves in this process, but not in an export.
+        export = state["export"]
+        self._track = export and _restored(export | {"session": ""}, state["session"])
 
-    def read(self) -> SessionInfo:
-        return to_info(self._track.describe())
+    def path(self, session: str, action: str = "") -> str:
+        return action
 
-    def forecast(self, dt: float | timedelta, *, u: Numbers | None = None) -> Estimate:
-        """Look ahead and change nothing."""
-        return self.forecast_many([dt], u=u)[0]
+    def request_id(self) -> None:
+        """Nothing is ever sent twice."""
 
-    def forecast_many(
-        self, dts: Iterable[float | timedelta], *, u: Numbers | None = None
-    ) -> list[Estimate]:
-        control = None if u is None else _as_sent(as_list(u))
-        return list(map(to_estimate, self._track.forecast(_as_sent(list(dts)), control)))
+    def ask(self, method: str, path: str, body: Any = None, **query: Any) -> Call[Any]:
+        yield from ()
+        try:
+            return self._answer(method, path, _as_sent(body), as_query(query))
+        except Refusal as refusal:
+            # The calls know a refusal in this form, and go on in parts if a list is too long.
+            raise from_problem(refusal.problem()) from None
 
-    def history(self, after: int = 0, *, smooth: bool = False) -> list[Estimate]:
-        """The kept estimates, in time order."""
-        return list(map(to_estimate, self._track.history(smooth, after)))
+    def document(self, path: str, **query: Any) -> Call[str]:
+        return self.ask("GET", path, **query)
 
-    def history_frame(self, library: Library = "pandas", *, smooth: bool = False) -> Any:
-        """The history with a column for each state and its standard deviation."""
-        info = self.read()
-        is_place = info.spec.get("frame") == "wgs84"
-        return to_frame(self.history(smooth=smooth), info.states, is_place, library)
-
-    def export(self) -> dict[str, Any]:
-        """What a server's `import_session` takes."""
-        return self._track.export()
-
-    def _change(self, action: str, **fields: Any) -> Estimate:
-        reply: Any = self._track.change(action, _as_sent(request_body(fields, None)))
-        return to_estimate(reply)
+    def _answer(self, method: str, action: str, body: Any, query: dict[str, Any]) -> Any:
+        if (track := self._track) is None:
+            raise NotFound("this session was deleted")
+        names = [query["fields"]] if "fields" in query else None
+        shown = wanted(query.get("cov", True), names)
+        match method, action:
+            case "POST", _:
+                return track.change(action, body, shown)
+            case "PATCH", "":
+                return track.retune(body)
+            case "DELETE", "":
+                self._track = None
+                return None
+            case "GET", "":
+                return track.describe()
+            case "GET", "export":
+                return track.export()
+            case "GET", "forecast":
+                u = questions.numbers(list(map(str, query.get("u", ()))), "u")
+                return track.forecast(questions.horizons([query["dt"]]), u or None)
+            case "GET", "history":
+                ends = (str(query[end]) if end in query else None for end in ("since", "until"))
+                steps = query.get("smooth", False), query.get("after", 0), *questions.span(*ends)
+                if "format" in query:
+                    return track.history_as(query["format"], *steps)
+                return {"estimates": track.history(*steps, shown)}
+        raise NotImplementedError(f"{method} {action}")

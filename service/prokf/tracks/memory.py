@@ -7,12 +7,12 @@ from typing import Any
 import orjson
 from msgspec.structs import replace
 
-from prokf.errors import Refusal
+from prokf.errors import Invalid, Refusal
 from prokf.kernels.loop import Builder, compile_step
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from prokf.record import Kind
-from prokf.tracks import jobs, log
+from prokf.tracks import documents, jobs, log
 from prokf.tracks.description import description
 from prokf.tracks.estimates import describe
 from prokf.tracks.export import export_session, import_session
@@ -40,8 +40,10 @@ class MemoryTrack:
         self._track, self.log = replace(track, stored=track.head), [track.head]
 
     @classmethod
-    def restored(cls, export: Any, session: str = "") -> "MemoryTrack":
+    def restored(cls, export: Any, session: str | None = None) -> "MemoryTrack":
+        """Carries on from an export, by default under the id that it had."""
         past = import_session(export, Limits())
+        session = export["session"] if session is None else session
         restored = cls(past.track.tuning.model.spec, session)
         restored._track, restored.log = past.track, list(past.raws)
         return restored
@@ -86,8 +88,18 @@ class MemoryTrack:
         until: float = math.inf,
         wanted: Wanted = ALL,
     ) -> Any:
+        return self._described(self._steps(smooth, after, since, until), wanted)
+
+    def history_as(self, format: str, smooth: bool, after: int, since: float, until: float) -> str:
+        if format not in documents.FORMATS:
+            raise Invalid(f"format: got {format!r}, expected one of {', '.join(documents.FORMATS)}")
+        steps, (_, render) = self._steps(smooth, after, since, until), documents.FORMATS[format]
+        estimates = describe([self.session] * len(steps), steps, ALL)
+        return render(self._track.tuning.model, estimates, None).decode()
+
+    def _steps(self, smooth: bool, after: int, since: float, until: float) -> list[Any]:
         kept = history(self._kernels, self._past(), smooth)
-        return self._described([kept.entries[k] for k in kept.select(after, since, until)], wanted)
+        return [kept.entries[k] for k in kept.select(after, since, until)]
 
     def describe(self) -> dict[str, Any]:
         return _as_json(description(self.session, self._past()))
