@@ -63,13 +63,15 @@ async def test_a_key_leaves_compiles_and_a_thread_for_the_others():
         Limits(compiles_per_minute=4), lambda shape: shape == shapes[3] or held_up.wait(30)
     )
     current_account.set(account("greedy"))
-    slow = [asyncio.create_task(compiler.step(shape)) for shape in shapes[:2]]
+    slow = [
+        asyncio.create_task(compiler.get(compiler.ready.builder, shape)) for shape in shapes[:2]
+    ]
     await asyncio.sleep(0)
     try:
         with pytest.raises(Busy, match="share"):
             await Threads(compiler).run(lambda kernels: kernels.step(shapes[2]))
         current_account.set(account("modest"))
-        assert await asyncio.wait_for(compiler.step(shapes[3]), 10)
+        assert await asyncio.wait_for(compiler.get(compiler.ready.builder, shapes[3]), 10)
     finally:
         held_up.set()
     assert await asyncio.gather(*slow) == [True, True]

@@ -224,6 +224,37 @@ def test_a_rate(shared):
         assert f'prokf_key_requests_total{{key="slow",status="{status}"}} 1.0' in metrics
 
 
+def test_a_limit_on_sessions(shared):
+    sdk, ids = shared.sdk("small"), [f"small:{k}" for k in range(5)]
+    export = sdk.session(ids[0], walk()).export()
+    reply = shared.ask("small", "POST", "/v1/observations", fleet(*ids))
+    assert statuses(reply) == ["applied"] * 3 + [409] * 2
+    for method, path, body in (
+        ("PUT", "/small:new", walk()),
+        ("POST", "", walk()),
+        ("POST", "/small:new/import", export),
+    ):
+        assert_refused(shared.ask("small", method, "/v1/sessions" + path, body), 409, "key", "3")
+    with shared.socket("small") as stream:
+        stream.send(json.dumps(fleet("small:new")))
+        assert json.loads(stream.recv(10))["error"]["status"] == 409
+    assert list(sdk.sessions()) == ids[:3]
+
+    sdk.session(ids[0], walk()).retune(history=7)
+    sdk.session(ids[0]).delete()
+    assert statuses(shared.ask("small", "POST", "/v1/observations", fleet(ids[3]))) == ["applied"]
+    assert statuses(shared.ask("admin", "POST", "/v1/observations", fleet(ids[4]))) == ["applied"]
+
+
+def test_a_key_leaves_room_for_subscribers(shared):
+    with ExitStack() as stack:
+        for name, share in (("acme", 3), ("zeta", 1), ("slow", 1)):
+            for _ in range(share):
+                stack.enter_context(shared.socket(name))
+            with pytest.raises(InvalidStatus, match="429"):
+                stack.enter_context(shared.socket(name))
+
+
 def test_a_key_leaves_room_in_the_queue(shared):
     def post(name, count):
         return shared.ask(name, "POST", "/v1/observations", fleet(*[f"{name}:queued"] * count))

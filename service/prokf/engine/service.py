@@ -19,10 +19,11 @@ from prokf.engine.queries import Queries
 from prokf.engine.queue import Caller, Queue
 from prokf.engine.subscription import Change, Interest, Subscription
 from prokf.engine.threads import Threads
-from prokf.errors import Busy, Conflict, NotFound, Refusal, Unavailable
+from prokf.errors import Conflict, NotFound, Refusal, Unavailable
 from prokf.fitting import fit_request
 from prokf.kernels.loop import Builder, compile_step
 from prokf.kernels.model import build_model, stored_model
+from prokf.keys.accounts import Pool, current_account
 from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.store.feed import Feed
@@ -59,7 +60,8 @@ class Engine:
         self.queries = Queries(self._committer, for_queries, limits)
         self.fleet = Fleet(self.store, self._cache, limits)
         self._feed = Feed(self.store.backend, self.store.channel, Change)
-        self._subscribers = self._fits_waiting = 0
+        self._subscribers = Pool(limits.subscribers, "subscribers")
+        self._fits = Pool(FITS_WAITING, "waiting fits")
         self._fitting, self.importing = asyncio.Lock(), asyncio.Lock()
         self._is_warm = False
 
@@ -130,7 +132,9 @@ class Engine:
         return await self.read(session)
 
     async def _commit_new(self, commit: Commit) -> bool:
-        (outcome,) = await self.store.commit([commit])
+        quota = current_account.get().quota
+        quotas = {commit.session: quota} if quota else {}
+        (outcome,) = await self.store.commit([commit], quotas=quotas)
         if isinstance(outcome, Refusal):
             raise outcome
         return outcome == Outcome.STORED
@@ -190,10 +194,7 @@ class Engine:
 
     async def fit(self, request: Any) -> dict[str, Any]:
         """One at a time, on a thread that is mostly in the kernel, off the interpreter."""
-        if self._fits_waiting >= FITS_WAITING:
-            raise Busy(f"this worker has {FITS_WAITING} fits waiting", retry_after=5)
-        self._fits_waiting += 1
-        try:
+        with self._fits.holding(retry_after=5):
             async with self._fitting:
                 fit = await asyncio.to_thread(fit_request, request, self.limits)
                 kernel = await self._compiler.get(compile_step, fit.shape)
@@ -201,26 +202,19 @@ class Engine:
                     lambda k: fit.run(partial(kernel, checkpoint=k.checkpoint))
                 )
                 return fitted._asdict()
-        finally:
-            self._fits_waiting -= 1
 
     @asynccontextmanager
     async def subscribe(self, interest: Interest, after: int | None) -> AsyncIterator[Subscription]:
         """With no `after`, the subscriber hears what is committed from now on."""
-        if self._subscribers >= self.limits.subscribers:
-            raise Busy(f"this worker has its limit of {self.limits.subscribers} subscribers")
         session = interest.session
         subscription = Subscription(self._committer, interest, self.limits.subscriber_bytes)
-        self._subscribers += 1
-        try:
+        with self._subscribers.holding():
             async with self._feed.listening(session, subscription):
                 if session is not None:
                     (head,) = (await self.store.load_one(session)).entries
                     record.check(head)
                     subscription.resume(session, after, head)
                 yield subscription
-        finally:
-            self._subscribers -= 1
 
 
 def _finish(done: "asyncio.Future[None]") -> None:

@@ -13,6 +13,7 @@ from prokf.engine.compiler import Compiler
 from prokf.engine.queue import Queue
 from prokf.engine.threads import Threads
 from prokf.errors import Busy, Refusal, TooLarge, Unavailable
+from prokf.keys.accounts import current_account
 from prokf.tracks import log
 from prokf.tracks.advance import Kernels
 from prokf.tracks.append import Additions
@@ -50,6 +51,7 @@ class Solo:
         waiting = self.sessions[session]
         while waiting:
             jobs = [waiting.pop(0)]
+            current_account.set(jobs[0].caller.account)  # a compile counts against this key
             try:
                 await self._do(session, jobs, waiting)
             except Exception as error:

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from prokf.errors import Busy, Forbidden
@@ -89,3 +91,12 @@ class Pool:
         """Undoes all or part of a `take`."""
         self._used -= amount
         self._held[account.name] -= amount
+
+    @contextmanager
+    def holding(self, retry_after: int = 1) -> Iterator[None]:
+        """Holds one for the current account."""
+        self.take(account := current_account.get(), 1, retry_after)
+        try:
+            yield
+        finally:
+            self.give_back(account)

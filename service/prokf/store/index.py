@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from prokf.errors import Unavailable
+from prokf.errors import Conflict, Refusal, Unavailable
 from prokf.store import scripts
 from prokf.store.backend import Backend
 from prokf.store.keys import INDEX_TAG
@@ -34,11 +34,29 @@ class Index:
     def __init__(self, backend: Backend, channel: bytes) -> None:
         self._backend, self._channel = backend, channel
 
-    async def enrol(self, ttls: Mapping[str, float | None], limit: int = NO_LIMIT) -> set[str]:
-        """Adds these sessions, and gives those that `limit` left no room for."""
-        delays = [math.ceil(ttl or RECHECK_SECONDS) + 1 for ttl in ttls.values()]
-        fits = await self._ask("enrol", {"sessions": list(ttls), "delays": delays, "limit": limit})
-        return {session for session, fit in zip(ttls, fits, strict=True) if not fit}
+    async def enrol(
+        self,
+        ttls: Mapping[str, float | None],
+        limit: int = NO_LIMIT,
+        quotas: Mapping[str, Quota] = {},
+    ) -> dict[str, Refusal]:
+        """Adds these sessions, and refuses those that `limit` or their quota has no room for."""
+        obstacles = await self._enrol(
+            {session: math.ceil(ttl or RECHECK_SECONDS) + 1 for session, ttl in ttls.items()},
+            limit,
+            {session: tuple(quotas[session]) for session in ttls if session in quotas},
+        )
+        return {
+            session: _refusal(obstacle, limit, quotas.get(session))
+            for session, obstacle in zip(ttls, obstacles, strict=True)
+            if obstacle
+        }
+
+    async def _enrol(
+        self, delays: Mapping[str, int], limit: int = NO_LIMIT, quotas: Mapping[str, Any] = {}
+    ) -> list[bytes]:
+        arguments = {"sessions": list(delays), "delays": list(delays.values())}
+        return await self._ask("enrol", {**arguments, "limit": limit, "quotas": quotas})
 
     async def count(self) -> int:
         return int((await self._ask("count", {}))[0])
@@ -74,8 +92,7 @@ class Index:
         # Any of them may meanwhile have been created again, or been given a shorter life.
         latest = zip(sessions, lives, await self._lives(sessions, b"ask"), strict=True)
         if changed := [session for session, was, now in latest if _needs_a_check(was, now)]:
-            delays = [0] * len(changed)
-            await self._ask("enrol", {"sessions": changed, "delays": delays, "limit": NO_LIMIT})
+            await self._enrol(dict.fromkeys(changed, 0))
 
     async def _lives(self, sessions: Sequence[str], action: bytes) -> list[int]:
         calls = Calls(scripts.EXPIRE, sessions, (self._channel, action))
@@ -84,6 +101,14 @@ class Index:
     async def _ask(self, action: str, arguments: dict[str, Any]) -> list[Any]:
         call = Calls(scripts.INDEX, [INDEX_TAG], (action.encode(), orjson.dumps(arguments)))
         return (await self._backend.run_all(call))[0]
+
+
+def _refusal(obstacle: bytes, limit: int, quota: Quota | None) -> Refusal:
+    if obstacle == b"store" or quota is None:
+        return Conflict(f"session: the store holds its limit of {limit} sessions")
+    if obstacle == b"uncounted":
+        return Unavailable("a key's --max-sessions needs zlexcount, which the Redis user lacks")
+    return Conflict(f"session: this key has reached its limit of {quota.sessions} sessions")
 
 
 def _needs_a_check(was: int, now: int) -> bool:

@@ -7,15 +7,26 @@ local now, reply = tonumber(call('TIME')[1]), {}
 
 local function text(number) return string.format('%.0f', number) end
 
+-- Why a session cannot be added, if it cannot. A quota is a prefix and the most names under it.
+local function obstacle(session, quota)
+  if call('ZSCORE', names, session) then return end
+  if call('ZCARD', names) >= given.limit then return 'store' end
+  if not quota then return end
+  -- Tried, so that an ACL without this command fails only the sessions that need it.
+  local count = try('ZLEXCOUNT', names, '[' .. quota[1], '(' .. quota[1] .. '\127')
+  if type(count) ~= 'number' then return 'uncounted' end
+  if count >= quota[2] then return 'quota' end
+end
+
 if action == 'enrol' then
   for i, session in ipairs(given.sessions) do
-    local fits = call('ZCARD', names) < given.limit or call('ZSCORE', names, session)
-    if fits then
+    local why = obstacle(session, given.quotas[session])
+    if not why then
       call('ZADD', names, '0', session)
       -- Only ever sooner: the commit that this is for may fail, and a check too early is harmless.
       call('ZADD', due, 'LT', text(now + given.delays[i]), session)
     end
-    reply[i] = fits and 1 or 0
+    reply[i] = why or ''
   end
 elseif action == 'count' then
   reply = { call('ZCARD', names) }
