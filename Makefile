@@ -32,10 +32,11 @@ bench: .venv/installed-dev .venv/installed-bench
 experiments: .venv/installed-dev
 	$(BIN)/python -m tests.accuracy
 
-# ON is server, cluster or embedded; by default all three.
+# ON is server, cluster, embedded or sentinel; by default all four.
 PROKF_CHAOS ?= 100000
 chaos: .venv/installed-dev
-	PROKF_CHAOS=$(PROKF_CHAOS) $(BIN)/pytest -s tests/operations/test_chaos.py -k '$(ON)'
+	PROKF_CHAOS=$(PROKF_CHAOS) $(BIN)/pytest -s tests/operations/test_chaos.py \
+		tests/operations/test_failovers.py -k '$(ON)'
 
 # Needs buildah. BASE is an image with Python, or mmdebstrap to make one from Debian's packages.
 image-test:

@@ -22,6 +22,7 @@ class Address:
     service: str
     options: dict[str, Any]
     """redis-py's connection arguments."""
+    sentinel_username: str | None
     sentinel_password: str | None
     disk: Path | None
     """A folder on the disk that Redis writes to, if this machine can see it."""
@@ -54,11 +55,14 @@ def parse_address(url: str) -> Address:
         raise Invalid(f"--redis-url: expected a URL whose scheme is {SCHEMES}") from None
     if topology == "sentinel" and not service:
         raise Invalid("--redis-url: expected the master's name as the path of a Sentinel URL")
-    password, disk = options.pop("sentinel_password", None), options.pop("disk", None)
+    username, password = (options.pop(f"sentinel_{k}", None) for k in ("username", "password"))
+    disk = options.pop("disk", None)
     may_evict = options.pop("allow_eviction", "").lower() in ("1", "true", "yes")
     # With an @ in it, the query may be the rest of a password that was not escaped.
     _check_options(options, may_repeat="@" not in parts.query)
-    return Address(topology, hosts, service, options, password, disk and Path(disk), may_evict)
+    return Address(
+        topology, hosts, service, options, username, password, disk and Path(disk), may_evict
+    )
 
 
 def with_option(url: str, option: str) -> str:
