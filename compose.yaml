@@ -19,7 +19,10 @@ services:
 
   redis:
     image: redis:7-alpine
-    command: ["redis-server", "--appendonly", "yes", "--maxmemory-policy", "noeviction"]
+    # Past maxmemory, changes get a 503. Rewriting the file can take as much memory again.
+    command: >-
+      redis-server --appendonly yes
+      --maxmemory ${REDIS_MAXMEMORY:-2gb} --maxmemory-policy noeviction
     volumes:
       - sessions:/data
     healthcheck:
@@ -46,13 +49,12 @@ services:
     command: >-
       prokf bridge mqtt://mosquitto --topic owntracks/+/+ --spec /spec.json
       --y lat,lon --t tst --std acc? --publish prokf/{session}
+      --dead-letters prokf-dead-letters --metrics-port 8000
     environment:
       PROKF_URL: http://prokf:8000
       PROKF_API_KEY: ${PROKF_API_KEY:?set PROKF_API_KEY to a long random string}
     volumes:
       - ./examples/bridge/owntracks.json:/spec.json:ro
-    healthcheck:
-      disable: true
     depends_on: [prokf, mosquitto]
     restart: unless-stopped
 
