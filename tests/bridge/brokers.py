@@ -74,22 +74,8 @@ class Mosquitto(Listener):
             yield heard
 
 
-class Tansu(Listener):
-    """A broker that speaks Kafka's protocol, and keeps everything in memory."""
-
-    def __init__(self, folder, *flags, advertised_port=None):
-        super().__init__(folder)
-        self.url, listener = (f"{scheme}://127.0.0.1:{self.port}" for scheme in ("kafka", "tcp"))
-        self.command = [find_tansu(), "broker", "--listener-url", listener, *map(str, flags)]
-        self.command += [
-            "--advertised-listener-url",
-            f"tcp://127.0.0.1:{advertised_port or self.port}",
-        ]
-        self.settings = {"bootstrap.servers": f"127.0.0.1:{self.port}", "log_level": 0}
-
-    def create(self, topic, partitions=1):
-        admin = AdminClient(self.settings)
-        admin.create_topics([NewTopic(topic, partitions, 1)])[topic].result(30)
+class KafkaUser:
+    """What tests do with the broker in `settings`."""
 
     def send(self, topic, records):
         """Each is a key and a payload, and may have a timestamp in milliseconds."""
@@ -117,12 +103,44 @@ class Tansu(Listener):
             return [(m.key().decode(), json.loads(m.value())) for m in consumer.consume(count, 30)]
 
 
+class Tansu(Listener, KafkaUser):
+    """A broker that speaks Kafka's protocol, and keeps everything in memory."""
+
+    def __init__(self, folder, *flags, advertised_port=None):
+        super().__init__(folder)
+        self.url, listener = (f"{scheme}://127.0.0.1:{self.port}" for scheme in ("kafka", "tcp"))
+        self.command = [find_tansu(), "broker", "--listener-url", listener, *map(str, flags)]
+        self.command += [
+            "--advertised-listener-url",
+            f"tcp://127.0.0.1:{advertised_port or self.port}",
+        ]
+        self.settings = {"bootstrap.servers": f"127.0.0.1:{self.port}", "log_level": 0}
+
+    def create(self, topic, partitions=1):
+        admin = AdminClient(self.settings)
+        admin.create_topics([NewTopic(topic, partitions, 1)])[topic].result(30)
+
+
+class LibrdkafkaCluster(KafkaUser):
+    """librdkafka's test broker, on loopback, for what Tansu lacks.
+
+    It has the newer group protocol, makes topics of four partitions on demand, and keeps only the
+    last 5 MB of each partition.
+    """
+
+    def __init__(self):
+        self._host = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+        (broker,) = self._host.list_topics(timeout=30).brokers.values()
+        self.url = f"kafka://{broker.host}:{broker.port}"
+        self.settings = {"bootstrap.servers": f"{broker.host}:{broker.port}", "log_level": 0}
+
+
 class Bridge(Process):
     def __init__(self, folder, broker_url, service_url, spec, *flags, env=None):
         super().__init__(folder)
         (self.folder / "spec.json").write_text(json.dumps(spec))
         self.command = [sys.executable, "-m", "prokf", "bridge", broker_url, "--url", service_url]
-        self.command += ["--spec", "spec.json", *map(str, flags)]
+        self.command += [*(["--spec", "spec.json"] if spec else []), *map(str, flags)]
         self.env, self._subscriptions = os.environ | (env or {}), 0
 
     def start(self, wait=True):

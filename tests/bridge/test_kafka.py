@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 import pytest
 import trustme
 
-from tests.bridge.brokers import Bridge, Tansu
+from tests.bridge.brokers import Bridge, LibrdkafkaCluster, Tansu
 from tests.servers import free_port, wait_until
 from tests.specs import walk
 
@@ -49,6 +49,60 @@ def test_a_group_shares_the_partitions(tansu, server, stored, name, tmp_path):
         send(range(11, 21))
         for k in range(12):
             assert [e.t for e in stored(f"{name}{k}", 20)] == list(range(1, 21))
+
+
+def test_a_small_queue_for_estimates(tansu, server, name, tmp_path):
+    for topic in ("gauges", "out"):
+        tansu.create(topic)
+    tansu.send("gauges", [(name, k) for k in range(20)])
+    flags = "--topic", "gauges", "--publish", "out"
+    options = "--kafka-options", "queue.buffering.max.messages=3"
+    with Bridge(tmp_path, tansu.url, server.url, walk(), *flags, *options):
+        assert [estimate["y"] for _, estimate in tansu.read("out", 20)] == [[k] for k in range(20)]
+
+
+def test_the_newer_group_protocol(server, stored, name, tmp_path):
+    """A second member joins in mid-stream, and takes only some partitions."""
+    cluster, spec = LibrdkafkaCluster(), walk(history=2000)
+    flags = "--topic", "gauges", "--prefix", name, "--kafka-options", "group.protocol=consumer"
+    first, second = (Bridge(tmp_path / k, cluster.url, server.url, spec, *flags) for k in "ab")
+    sent = []
+
+    def send():
+        cluster.send("gauges", [(str(k), len(sent)) for k in range(8)])
+        sent.append([len(sent)])
+
+    def is_shared():
+        send()
+        latest = [bridge.events("subscribed")[-1:] for bridge in (first, second)]
+        return [len(event["partitions"]) for events in latest for event in events] == [2, 2]
+
+    send()
+    with first:
+        try:
+            second.start(wait=False)
+            wait_until(is_shared, what="the rebalance")
+            send()
+            for k in range(8):
+                assert [estimate.y for estimate in stored(f"{name}{k}", len(sent))] == sent
+            assert second.counts()["stored"] > 0
+        finally:
+            second.stop()
+
+
+def test_messages_lost_to_retention(server, stored, name, tmp_path):
+    cluster = LibrdkafkaCluster()
+    flags = "--topic", "gauges", "--group", name, "--kafka-options", "group.protocol=consumer"
+    bridge = Bridge(tmp_path, cluster.url, server.url, walk(), *flags)
+    cluster.send("gauges", [(name, 0)])
+    with bridge:
+        stored(name, 1)
+        assert "expired" not in bridge.counts()
+        cluster.send("gauges", [(name, b"%d" % k + b" " * 100_000) for k in range(1, 101)])
+        bridge.start()
+        wait_until(lambda: cluster.committed(name, "gauges", 4) == 101)
+        counts = bridge.counts()
+    assert 0 < counts["expired"] == 100 - counts["stored"] and "retention" in bridge.log()
 
 
 @pytest.mark.usefixtures("tansu")

@@ -24,6 +24,17 @@ def observe(payload, receipt=1, sent_at=None, **flags):
         ({"a": 1}, {"y": ["a", "b?"], "std": "acc?"}, {"y": [1, None], "std": None}),
         ({"a": 1, "acc": 0}, {"y": ["a"], "std": "acc"}, {"std": None}),
         ({"y": 1, "mmsi": 235}, {"session": "mmsi", "prefix": "ship-"}, {"session": "ship-235"}),
+        (
+            {"v": 1, "load": {"amps": "2"}, "c": 20},
+            {"y": ["v"], "params": ["load.amps", "heat=c", "age?"]},
+            {"params": {"amps": 2, "heat": 20}},
+        ),
+        ({"v": 1, "a": 2, "b": 3}, {"y": ["v"], "H": ["a", "b"]}, {"H": [[2, 3]]}),
+        ({"v": 1, "h": [2, 3]}, {"y": ["v"], "H": ["h"]}, {"H": [[2, 3]]}),
+        ({"v": 1, "h": [[2], [3]]}, {"y": ["v"], "H": ["h"]}, {"H": [[2], [3]]}),
+        ({"v": 1, "h": [[2], [3]]}, {"y": ["v"], "H": ["h.1", "h.0"]}, {"H": [[3], [2]]}),
+        ({"v": 1}, {"y": ["v"], "H": ["h?"], "params": ["a?"]}, {"H": None, "params": None}),
+        ({"y": 1, "H": [[2]], "params": {"a": 3}}, {}, {"H": [[2]], "params": {"a": 3}}),
     ],
 )
 def test_fields(payload, flags, expected):
@@ -44,11 +55,18 @@ def test_fields(payload, flags, expected):
         (5, {"y": ["lat"]}, "no field 'lat'"),
         ({"y": 1, "at": None}, {"t": "at"}, "at: got null"),
         ({"y": 1, "who": {}}, {"session": "who"}, "session: got"),
+        ({"y": 1, "a": {}}, {"params": ["a"]}, "a: got {}, expected a number"),
+        ({"y": 1, "h": [[[[[1]]]]]}, {"H": ["h"]}, "h: got nesting"),
     ],
 )
 def test_bad_payloads(payload, flags, why):
     with pytest.raises(BadPayload, match=why):
         observe(payload, **flags)
+
+
+def test_a_device_may_mean_something_else_by_params_and_h():
+    assert observe({"y": 1, "H": 55, "params": "eco"}).keys() == {"y", "session", "id"}
+    assert "params" not in observe({"y": 1, "params": {"mode": 1}}, inputs=())
 
 
 def test_an_estimate_is_no_reading():

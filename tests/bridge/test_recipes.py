@@ -3,11 +3,13 @@
 import json
 import re
 import shlex
+import time
 from pathlib import Path
 
 import pytest
 
-from tests.bridge.brokers import Bridge
+from tests.bridge.brokers import Bridge, Mosquitto
+from tests.specs import walk
 
 ROOT = Path(__file__).parents[2]
 MANUAL = (ROOT / "docs/bridge.md").read_text().replace("\\\n", "")
@@ -45,3 +47,16 @@ def test_kafka(tansu, server, tmp_path):
     with bridge(FIXES, tmp_path, tansu, server):
         ((key, estimate),) = tansu.read("estimates", 1)
     assert (key, estimate["t"], estimate["y"]) == ("van-17", 1767268800, [50.8, -1.1])
+
+
+@pytest.mark.usefixtures("mosquitto")
+def test_the_example_broker_saves_a_queue_and_then_rests(server, tmp_path):
+    settings = (ROOT / "examples/bridge/mosquitto.conf").read_text().splitlines()
+    saving = ["autosave_on_changes false", *(line for line in settings if "autosave" in line)]
+    with Mosquitto(tmp_path / "broker", *saving) as broker:
+        Bridge(tmp_path, broker.url, server.url, walk(), "--topic", "queued").start().stop()
+        broker.send("queued", *range(1500))
+        saved = (broker.folder / "mosquitto.db").stat()
+        time.sleep(2.5)
+        assert saved.st_size > 30_000
+        assert (broker.folder / "mosquitto.db").stat().st_mtime_ns == saved.st_mtime_ns

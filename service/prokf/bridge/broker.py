@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import unquote, urlsplit
 
+from msgspec import Struct
+
 from prokf.errors import Invalid
 
 PORTS = {"mqtt": 1883, "mqtts": 8883, "kafka": 9092, "kafkas": 9093}
@@ -14,32 +16,74 @@ IDS_REMEMBERED = 64
 """By any session. No more of one are stored and unacknowledged, so a redelivery is recognised."""
 
 
-class Message(NamedTuple):
+class Message(Struct, gc=False):
     source: str | None
     """Who sent it: Kafka's key, or the MQTT topic with `.` for `/`."""
     payload: bytes
     receipt: Any
     """What the broker needs for an acknowledgement. Its text is the same in a redelivery."""
     sent_at: float | None = None
+    topic: str = ""
+    key: bytes | None = None
+    term: int = 0
+    """The broker's `term` when it came."""
     is_first_delivery: bool = False
     """Known never to have been delivered before, though its receipt may have been used."""
+    may_be_redelivery: bool = True
     is_retained: bool = False
-    is_stale: bool = False
-    """Retained, and delivered to this bridge before."""
+    ignored_as: str | None = None
+    """The count that it goes to, if the way it was delivered shows that it is no reading."""
+
+
+class Outgoing(NamedTuple):
+    topic: str
+    key: str
+    payload: bytes
+
+
+class Rejection(NamedTuple):
+    """Why a broker will not take one outgoing message."""
+
+    why: str
+    is_about_topic: bool
+    """So others to that topic would fare no better."""
+
+
+class Stopped(Exception):
+    """A stop came during a wait. What is in hand stays unacknowledged, and will come again."""
 
 
 class Broker(Protocol):
-    def take(self) -> list[Message]:
-        """The next messages in order; none if a short wait brought none."""
+    @property
+    def term(self) -> int:
+        """Rises whenever the broker takes back unacknowledged messages, to deliver them again."""
 
-    def wait(self, seconds: float) -> bool:
-        """Stay connected. False if what was taken and not acknowledged is no longer ours."""
+    def take(self, is_idle: bool) -> list[Message]:
+        """The next messages in order. With none in hand, `is_idle`, it waits briefly for some."""
 
-    def publish(self, estimates: Sequence[tuple[str, str, bytes]]) -> bool:
-        """Each is a topic, a session and a payload. False if a stop came before all were taken."""
+    def owns(self, message: Message) -> bool:
+        """False once the broker has taken it back."""
 
-    def acknowledge(self, messages: Sequence[Message]) -> bool:
-        """False if they, and those taken behind them, are no longer ours."""
+    def wait(self, seconds: float) -> None:
+        """Stay connected."""
+
+    def publish(self, messages: Sequence[Outgoing]) -> dict[int, Rejection]:
+        """Returns when the broker has each, in order, or has rejected it."""
+
+    def latest(self, topic: str) -> list[bytes]:
+        """The last payloads published there, if the broker keeps them."""
+
+    def acknowledge(self, messages: Sequence[Message], defer: bool) -> None:
+        """With `defer` they wait for the next that are acknowledged, as long as the broker can."""
+
+    def leave(self) -> bool:
+        """Called at a stop. True if what the broker has for this bridge must be taken first."""
+
+    def lag(self) -> int:
+        """Messages known to be waiting or in hand. Any thread may ask."""
+
+    def is_connected(self) -> bool:
+        """Any thread may ask."""
 
     def close(self) -> None: ...
 

@@ -1,36 +1,32 @@
-"""The bridge's loop: take messages, store them, publish the estimates, then acknowledge."""
+"""The bridge's loop: take messages, store them, publish what comes of them, then acknowledge.
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from secrets import token_hex
+While the server works on one batch, the one before it is published and acknowledged, and the one
+after it is read. Only one request is in flight, so each session's readings stay in order.
+"""
+
+from collections import deque
+from concurrent.futures import Future
+from contextlib import suppress
 from threading import Event
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import orjson
 import structlog
 
-from prokf.bridge.broker import IDS_REMEMBERED, Broker, Message
-from prokf.bridge.payloads import BadPayload, Ignored, Mapper
+from prokf.bridge.batches import Batch, batches_of
+from prokf.bridge.broker import Broker, Stopped
+from prokf.bridge.outbox import Outbox
+from prokf.bridge.payloads import Mapper
+from prokf.bridge.probation import Probation
+from prokf.bridge.sender import Sender
 from prokf.bridge.tally import Tally
-from prokf_client import APIError, Client, Columns, ConnectionFailed, InvalidError, ProkfError
-
-LONGEST_PAUSE = 2.0
-PASSING = (429, 502, 503, 504)
-NULLABLE = ("t", "innovation", "nis", "log_likelihood")
-"""The fields that an estimate has even when they are null."""
+from prokf_client import Columns
 
 log = structlog.get_logger()
 
 
-class Reading(NamedTuple):
-    message: Message
-    observation: dict[str, Any]
-    is_new: bool
-    """Certainly not stored yet, even if its id is that of an equal reading before it."""
-
-
-class Abandoned(Exception):
-    """The messages in hand stay unacknowledged, for the broker to deliver again."""
+class Flight(NamedTuple):
+    batch: Batch
+    reply: Future[Columns] | None
 
 
 class Relay:
@@ -38,137 +34,49 @@ class Relay:
         self,
         broker: Broker,
         mapper: Mapper,
-        client: Client,
-        spec: Mapping[str, Any] | None,
-        publish: str | None,
+        sender: Sender,
+        outbox: Outbox,
+        probation: Probation,
         tally: Tally,
         stopping: Event,
     ) -> None:
-        """`client` must not retry by itself: the broker needs attention meanwhile."""
-        self._broker, self._mapper, self._client, self._spec = broker, mapper, client, spec
-        self._publish, self._tally, self._stopping = publish, tally, stopping
-        self._failures = 0
+        self._broker, self._mapper, self._sender, self._outbox = broker, mapper, sender, outbox
+        self._probation, self._tally, self._stopping = probation, tally, stopping
+        self._waiting: deque[Batch] = deque()
 
     def run(self) -> None:
-        is_checked = False
-        while not self._stopping.is_set():
-            try:
-                if not is_checked:
-                    self._check_service()
-                    is_checked = True
-                for messages, readings in self._batches(self._broker.take()):
-                    self._store(readings)
-                    if not self._broker.acknowledge(messages) or self._stopping.is_set():
-                        break
-            except Abandoned:
-                pass
-            self._tally.report_if_due()
+        """Until a stop, which lets the request in flight finish."""
+        with suppress(Stopped):
+            # A wrong address, key or spec should end the bridge now, not at the first message.
+            self._sender.check(self._mapper.columns)
+            log.info("the service is ready")
+            flight = None
+            while flight or not self._stopping.is_set():
+                flight = self._turn(flight, goes_on=not self._stopping.is_set())
+                self._tally.report_if_due()
+            if self._broker.leave():
+                while flight := self._turn(flight) or self._turn(None):
+                    pass
 
-    def _check_service(self) -> None:
-        """A wrong address, key or spec should end the bridge now, and not at the first message."""
-        while self._send([]) is None:
-            pass
-        log.info("the service is ready")
+    def _turn(self, flight: Flight | None, goes_on: bool = True) -> Flight | None:
+        """Ends one flight, and gives the next."""
+        if goes_on and not self._waiting:
+            self._waiting += batches_of(self._broker.take(is_idle=not flight), self._mapper)
+        if flight:
+            self._sender.finish(flight.batch, flight.batch.readings, flight.reply)
+        following = self._launch() if goes_on and self._waiting else None
+        if flight:
+            self._conclude(flight.batch)
+        return following
 
-    def _batches(self, messages: list[Message]) -> Iterator[tuple[list[Message], list[Reading]]]:
-        first, readings, per_session = 0, [], Counter[str]()
-        for end, message in enumerate(messages, 1):
-            try:
-                observation, is_anonymous = self._mapper.observation(message)
-            except BadPayload as bad:
-                self._tally.skip(message, str(bad))
-                continue
-            except Ignored as kind:
-                self._tally.counts[str(kind)] += 1
-                continue
-            is_new = is_anonymous and message.is_first_delivery
-            readings.append(Reading(message, observation, is_new))
-            session = observation["session"]
-            count = per_session[session] = per_session.get(session, 0) + 1
-            if count == IDS_REMEMBERED:
-                yield messages[first:end], readings
-                first, readings, per_session = end, [], Counter[str]()
-        if first < len(messages):
-            yield messages[first:], readings
+    def _launch(self) -> Flight:
+        batch = self._waiting.popleft()
+        if batch.messages[0].term != self._broker.term:
+            batch.readings = [one for one in batch.readings if self._broker.owns(one.message)]
+        return Flight(batch, self._sender.start(batch.readings))
 
-    def _store(self, readings: list[Reading]) -> None:
-        while readings:
-            try:
-                answer = self._send(readings)
-            except InvalidError as refusal:
-                if refusal.detail.startswith("spec"):
-                    raise
-                # One payload, say a deeply nested one, has spoiled the whole request.
-                if len(readings) == 1:
-                    return self._tally.skip(readings[0].message, refusal.detail)
-                self._store(readings[: len(readings) // 2])
-                return self._store(readings[len(readings) // 2 :])
-            readings = _maybe_stored(readings) if answer is None else self._settle(readings, answer)
-        return None
-
-    def _send(self, readings: list[Reading]) -> Columns | None:
-        """None, after a pause, if the service could not answer."""
-        rows = [reading.observation for reading in readings]
-        fields = {"session", "y"}.union(*rows)
-        columns = {field: [row.get(field) for row in rows] for field in fields}
-        try:
-            return self._client.observe_columns(columns, spec=self._spec, cov=bool(self._publish))
-        except ConnectionFailed as failure:
-            self._pause(failure)
-        except APIError as refusal:
-            if refusal.status not in (*PASSING, 500):
-                raise
-            self._pause(refusal)
-        return None
-
-    def _settle(self, readings: list[Reading], answer: Columns) -> list[Reading]:
-        """Counts and publishes what is done, and gives what must be sent again."""
-        again, done, passing = [], [], None
-        statuses = answer.columns.get("status", [])
-        for index, reading in enumerate(readings):
-            if (error := answer.errors.get(index)) is None:
-                if statuses[index] != "duplicate" or not reading.is_new:
-                    done.append(index)
-                else:
-                    renamed = reading.observation | {"id": token_hex(8)}
-                    again.append(Reading(reading.message, renamed, False))
-            elif error.status in PASSING:
-                passing = error
-                again.append(reading._replace(is_new=False))
-            else:
-                self._tally.skip(reading.message, error.detail)
-        duplicates = [statuses[index] for index in done].count("duplicate")
-        self._tally.counts.update(stored=len(done) - duplicates, duplicates=duplicates)
-        if self._publish and not self._broker.publish([self._outgoing(answer, k) for k in done]):
-            raise Abandoned
-        if passing:
-            self._pause(passing)
-        elif self._failures:
-            log.info("the service is back")
-            self._failures = 0
-        return again
-
-    def _outgoing(self, answer: Columns, index: int) -> tuple[str, str, bytes]:
-        estimate = {
-            field: column[index]
-            for field, column in answer.columns.items()
-            if column[index] is not None
-        }
-        session, topic = estimate["session"], self._publish or ""
-        payload = orjson.dumps(dict.fromkeys(NULLABLE) | estimate)
-        return topic.replace("{session}", session), session, payload
-
-    def _pause(self, why: ProkfError) -> None:
-        if not self._failures:
-            log.warning("waiting for the service", why=str(why))
-        self._failures += 1
-        asked = why.problem.get("retry_after", 0) if isinstance(why, APIError) else 0
-        seconds = max(min(0.05 * 2 ** min(self._failures, 10), LONGEST_PAUSE), min(asked, 60))
-        if not self._broker.wait(seconds) or self._stopping.is_set():
-            raise Abandoned
-        self._tally.report_if_due()
-
-
-def _maybe_stored(readings: list[Reading]) -> list[Reading]:
-    """A request that got no answer may have got through."""
-    return [reading._replace(is_new=False) for reading in readings]
+    def _conclude(self, batch: Batch) -> None:
+        is_doubted = self._probation.doubts(batch)
+        self._outbox.publish(batch)
+        self._tally.counts.update(batch.ignored)
+        self._broker.acknowledge(batch.messages, defer=is_doubted)

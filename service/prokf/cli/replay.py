@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from prokf.bridge.names import SCHEMES, Names
 from prokf.cli.file_flags import add_file_arguments, note, options_of, read_input
-from prokf.cli.options import add_server_options, within
+from prokf.cli.options import add_server_options, one_of, within
 
 if TYPE_CHECKING:
     from prokf.tables.recording import Recording
@@ -24,10 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--speed", **within(float, 1e-9, 1e18), help="times real time; default: flat out"
     )
     parser.add_argument("--prefix", default="", help="goes before each session's id")
+    parser.add_argument(
+        "--ids", **one_of(*SCHEMES), default="short", help="exact never gives two tracks one id"
+    )
 
 
 def session_id(track: str) -> str:
-    """The track's own id where it can be one. A hash keeps altered ones apart."""
+    """The track's own id where it can be one. A hash keeps most altered ones apart."""
     plain = re.sub(r"[^A-Za-z0-9_.:@-]+", "_", track)[:80].strip(".")
     return (
         track
@@ -49,6 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     total = len(source.lines) if isinstance(source, Recording) else None
     spec: dict[str, Any] = {}
     known: set[str] = set()
+    names = Names(arguments.prefix, arguments.ids, lambda n: arguments.prefix + session_id(n), note)
     sent, has_refused = 0, False
     with (
         Client(arguments.url) as client,
@@ -57,7 +62,8 @@ def run(arguments: argparse.Namespace) -> int:
         for recording in [source] if isinstance(source, Recording) else source:
             recording.need_dates()
             spec = spec or choose_model(recording, options_of(arguments), note).spec
-            sensor, sessions = next(iter(spec["sensors"])), _sessions(recording, arguments, known)
+            sensor = next(iter(spec["sensors"]))
+            sessions = _sessions(recording, arguments, names, known)
             refused: dict[int, APIError] = {}
             for rows in pace.batches(recording):
                 batch = [{"session": sessions[k], **recording.observation(k, sensor)} for k in rows]
@@ -74,7 +80,9 @@ def run(arguments: argparse.Namespace) -> int:
     return int(has_refused)
 
 
-def _sessions(recording: "Recording", arguments: argparse.Namespace, known: set[str]) -> Any:
+def _sessions(
+    recording: "Recording", arguments: argparse.Namespace, names: Names, known: set[str]
+) -> Any:
     """Each row's session. An id that had to change is reported once."""
     import numpy as np
 
@@ -82,8 +90,8 @@ def _sessions(recording: "Recording", arguments: argparse.Namespace, known: set[
     sessions = np.empty(len(recording.lines), object)
     for track, rows in recording.tracks.items():
         name = track if track or len(recording.tracks) > 1 else stem
-        sessions[rows] = session = arguments.prefix + session_id(name)
-        if session_id(name) != name and name not in known:
+        sessions[rows] = session = names.session(name, name)
+        if session != arguments.prefix + name and name not in known:
             known.add(name)
             note(f"{name!r} is session {session}")
     return sessions
