@@ -7,6 +7,8 @@ import shutil
 import socket
 import sys
 from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
 
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
@@ -27,6 +29,25 @@ def find_tansu():
 
 def as_bytes(payload):
     return payload if isinstance(payload, bytes | None) else json.dumps(payload).encode()
+
+
+@contextmanager
+def fronted(answer):
+    """The URL of a proxy in front of the server. `answer(path, body)` gives a status and a body."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            status, body = answer(self.path, self.rfile.read(int(self.headers["Content-Length"])))
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(body)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as proxy:
+        Thread(target=proxy.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{proxy.server_port}"
+        finally:
+            proxy.shutdown()
 
 
 class Listener(Process):

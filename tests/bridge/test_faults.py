@@ -3,13 +3,11 @@
 import json
 import socket
 from base64 import b64decode
-from http.server import BaseHTTPRequestHandler, HTTPServer
-from threading import Thread
 
 import httpx
 import pytest
 
-from tests.bridge.brokers import Bridge, Mosquitto
+from tests.bridge.brokers import Bridge, Mosquitto, fronted
 from tests.bridge.test_kafka import QUICK
 from tests.servers import free_port, wait_until
 from tests.specs import walk
@@ -46,23 +44,19 @@ def test_poison_goes_to_dead_letters(mosquitto, server, stored, name, tmp_path):
 
 
 def test_a_reading_that_the_server_fails_on(mosquitto, server, stored, name, tmp_path):
-    class Failing(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = self.rfile.read(int(self.headers["Content-Length"]))
-            is_fatal = b"[666.0]" in body
-            reply = None if is_fatal else httpx.post(server.url + self.path, content=body)
-            self.send_response(500 if is_fatal else reply.status_code)
-            self.end_headers()
-            self.wfile.write(b"" if is_fatal else reply.content)
+    def answer(path, body):
+        if b"[666.0]" in body:
+            return 500, b""
+        reply = httpx.post(server.url + path, content=body, timeout=60)
+        return reply.status_code, reply.content
 
-    with HTTPServer(("127.0.0.1", 0), Failing) as front:
-        Thread(target=front.serve_forever, daemon=True).start()
-        url = f"http://127.0.0.1:{front.server_port}"
-        with Bridge(tmp_path, mosquitto.url, url, walk(), "--topic", name) as bridge:
-            mosquitto.send(name, 1, 666, 2)
-            assert [estimate.y for estimate in stored(name, 2)] == [[1], [2]]
-            assert bridge.counts()["skipped"] == 1
-        front.shutdown()
+    with (
+        fronted(answer) as url,
+        Bridge(tmp_path, mosquitto.url, url, walk(), "--topic", name) as bridge,
+    ):
+        mosquitto.send(name, 1, 666, 2)
+        assert [estimate.y for estimate in stored(name, 2)] == [[1], [2]]
+        assert bridge.counts()["skipped"] == 1
 
 
 def test_a_session_that_makes_no_kafka_topic(tansu, server, name, tmp_path):

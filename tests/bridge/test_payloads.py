@@ -1,11 +1,17 @@
 import re
+from contextlib import suppress
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from prokf.bridge.broker import Address, Message
 from prokf.bridge.payloads import BadPayload, Ignored, Mapper, session_id
 from prokf.errors import Invalid
 from prokf.ids import ID_PATTERN
+from prokf_client import InvalidError
+from prokf_client._encoding import encode
+from prokf_client._frames import to_columns
 from tests.bridge.brokers import as_bytes
 
 
@@ -62,6 +68,26 @@ def test_fields(payload, flags, expected):
 def test_bad_payloads(payload, flags, why):
     with pytest.raises(BadPayload, match=why):
         observe(payload, **flags)
+
+
+FIELDS = st.sampled_from(
+    ["y", "t", "id", "sensor", "std", "R", "u", "at", "params", "H", "session"]
+)
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text("1.e-x²\0", max_size=4),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(FIELDS, inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@settings(max_examples=300)
+@given(st.dictionaries(FIELDS, JSON, max_size=3))
+def test_any_payload_is_sent_or_refused_with_a_reason(fields):
+    named = {"y": ["y"], "t": "t?", "std": "std?", "session": "session?"}
+    for flags in ({}, named | {"params": ["params?"], "H": ["H?", "R?"]}, named | {"H": ["H?"]}):
+        with suppress(BadPayload, InvalidError):
+            row = observe({"y": 1} | fields, **flags)
+            assert encode(to_columns({name: [value] for name, value in row.items()}, {}))
 
 
 def test_a_device_may_mean_something_else_by_params_and_h():

@@ -110,7 +110,7 @@ class Mapper:
         if self._params:
             row["params"] = self._params_of(document)
         if self._H:
-            row["H"] = self._matrix_of(document)
+            row["H"] = _matrix([_numbers(f.require(document), f.name) for f in self._H])
         if self._sensor:
             row["sensor"] = self._sensor
         row["session"] = self._session_of(message, document)
@@ -142,6 +142,8 @@ class Mapper:
                     row[name] = document[name]
             for name, value in row.items():
                 _check_depth(value, name)
+            if "H" in row:
+                row["H"] = _matrix([row["H"]])
         else:
             raise MissingField("it has no field 'y'; --y names the fields that hold the reading")
         row["y"] = [value if type(value) is float else _number(value, "y") for value in values]
@@ -151,16 +153,6 @@ class Mapper:
         """One that is optional and absent keeps the spec's value."""
         found = {name: field.require(document) for name, field in self._params.items()}
         return {k: _numbers(value, k) for k, value in found.items() if value is not None} or None
-
-    def _matrix_of(self, document: Any) -> list[Any] | None:
-        """Each field is a row, or all are the numbers of one row, or one is the whole matrix."""
-        parts = [_numbers(field.require(document), field.name) for field in self._H]
-        if None in parts:
-            return None
-        if type(parts[0]) is not list:
-            return [parts]
-        is_whole = len(parts) == 1 and list in map(type, parts[0])
-        return parts[0] if is_whole else parts
 
     def _session_of(self, message: Message, document: Any) -> str:
         name = self._session.require(document) if self._session else None
@@ -203,6 +195,16 @@ def _check_depth(value: Any, name: str, depth: int = 0) -> None:
             raise BadPayload(f"{name}: got nesting over {DEEPEST_FIELD} deep")
         for item in value.values() if type(value) is dict else value:
             _check_depth(item, name, depth + 1)
+
+
+def _matrix(parts: list[Any]) -> list[Any] | None:
+    """Each part is a row, or all are the numbers of one row, or one is the whole matrix."""
+    if None in parts:
+        return None
+    if type(parts[0]) is not list:
+        return [parts]
+    is_whole = len(parts) == 1 and list in map(type, parts[0])
+    return parts[0] if is_whole else parts
 
 
 def _numbers(value: Any, name: str) -> Any:
