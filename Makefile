@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install install-metal run demo test lint bench experiments chaos image-test constraints
+.PHONY: install install-metal run demo test lint bench experiments chaos lower-bounds image-test constraints
 
 install: .venv/installed
 
@@ -37,6 +37,13 @@ PROKF_CHAOS ?= 100000
 chaos: .venv/installed-dev
 	PROKF_CHAOS=$(PROKF_CHAOS) $(BIN)/pytest -s tests/operations/test_chaos.py \
 		tests/operations/test_failovers.py -k '$(ON)'
+
+# The tests, or just TESTS, with the oldest version of each dependency that pyproject.toml allows.
+lower-bounds:
+	$(PYTHON) -m venv --clear build/oldest
+	$(PYTHON) tests/lower_bounds.py > build/oldest/requirements.txt
+	build/oldest/bin/python -m pip install --quiet --requirement build/oldest/requirements.txt --editable .
+	build/oldest/bin/pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 # Needs buildah. BASE is an image with Python, or mmdebstrap to make one from Debian's packages.
 image-test:
