@@ -7,6 +7,8 @@ import os
 import sys
 from importlib import import_module
 from importlib.metadata import version
+from types import SimpleNamespace
+from typing import Any
 
 from prokf.errors import Refusal
 
@@ -24,6 +26,7 @@ COMMANDS: tuple[str, ...] = (
 
 
 def main(argv: list[str] | None = None) -> int:
+    is_program = argv is None
     if argv is None:
         argv = sys.argv[1:]
         _spare_the_collector()
@@ -39,6 +42,8 @@ def main(argv: list[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
     try:
+        if is_program and arguments.command in ("filter", "fit", "replay"):
+            _spare_arrow_pandas()
         return int(arguments.run(arguments) or 0)
     except KeyboardInterrupt:
         return 130
@@ -60,3 +65,18 @@ def _spare_the_collector() -> None:
     """Imports make many objects and no garbage, so it would walk them in vain, and at exit too."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+
+
+def _spare_arrow_pandas() -> None:
+    """Arrow looks for pandas once, to know its series. Files hold none, and the import is slow."""
+
+    def refuse(name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+    finder: Any = SimpleNamespace(find_spec=refuse)
+    sys.meta_path.insert(0, finder)
+    try:
+        import_module("pyarrow").array([])
+    finally:
+        sys.meta_path.remove(finder)
