@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from prokf.answers import jumps, totals, zones
+from prokf.answers import alarm, jumps, totals, zones
 from prokf.answers.base import Parts, Watch
 from prokf.answers.kernel import WatchShape
 from prokf.kernels.loop import Kernel
@@ -16,6 +16,7 @@ KINDS: tuple[Callable[[Model], Watch | None], ...] = (
     totals.watch_of,
     zones.watch_of,
     jumps.watch_of,
+    alarm.watch_of,
 )
 """Each gives the watch that a model's spec asks for, if it does."""
 

@@ -63,6 +63,21 @@ class Update(Protocol):
     def __call__(self, prior: Gaussian, measurement: Measurement) -> tuple[Gaussian, Info]: ...
 
 
+class Hindsight(NamedTuple):
+    """A method's own smoother, for one whose estimate is only a part of its state.
+
+    The state must be a tuple that begins with the trace: all that the smoother needs of a step.
+    An adjoint is what it carries back from later steps, and is zero after the last.
+    """
+
+    trace_size: int
+    adjoint_size: int
+    """Both for each axis."""
+    step_back: Callable[[Array, Array, Array, Gaussian], tuple[Array, Gaussian]]
+    """From a step's adjoint and trace, and the trace and the estimate before it: the adjoint and
+    the smoothed estimate before it."""
+
+
 class Filter(NamedTuple):
     """The contract of every method. Its state is a pytree that only the method reads.
 
@@ -94,6 +109,7 @@ class Filter(NamedTuple):
     """For a method that knows better than N(0, H P Hᵀ + R) how far the next reading will be from
     the estimate's: given a level, and the dimensions of the region, 1 or 2, the Gaussian whose
     central region of that level is right."""
+    hindsight: Hindsight | None = None
 
 
 def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:

@@ -90,5 +90,6 @@ class Float32Step:
 
 
 def compile_float32(device: jax.Device, shape: Shape) -> Kernel:
-    """A large model needs LAPACK, so it stays on the CPU."""
-    return Float32Step(shape, device) if shape.is_small else compile_step(shape)
+    """A large model needs LAPACK, and `series` needs float64, so they stay on the CPU."""
+    fits = shape.is_small and not shape.motion.learns_sensors
+    return Float32Step(shape, device) if fits else compile_step(shape)

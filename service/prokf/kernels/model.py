@@ -122,6 +122,10 @@ class Model:
         leaves, tree = jax.tree.flatten(numbers)
         self.numbers = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float)
         is_usual = method in ("pro", "auto") and spec.initial is None
+        if motion.model.learns_sensors:
+            if spec.reacquire:
+                raise Invalid(f"reacquire: {spec.motion.type} follows a jump by itself")
+            is_usual = False
         reacquires = is_usual if spec.reacquire is None else spec.reacquire
         places = tuple(map(self._places, range(len(self.sensors))))
         self.shape = _shared(

@@ -182,7 +182,15 @@ class Shape:
     @cached_property
     def smoothed_size(self) -> int:
         """How much of a state the smoother reads."""
-        return self.floor.stop + len(self.learned_numbers)
+        own = self._plain_filter.hindsight
+        trace = self.layout.axes * own.trace_size if own else 0
+        return self.floor.stop + len(self.learned_numbers) + trace
+
+    @cached_property
+    def adjoint_size(self) -> int:
+        """What a method's own smoother carries back; 0 if it has none."""
+        own = self._plain_filter.hindsight
+        return self.layout.axes * own.adjoint_size if own else 0
 
     @cached_property
     def floor(self) -> slice:

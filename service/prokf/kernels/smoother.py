@@ -13,6 +13,7 @@ from prokf.filters.linalg import diagonal, total
 from prokf.filters.sigma_points import fitted_motion
 from prokf.filters.smoother import smooth_between
 from prokf.kernels import habits, sensing, step
+from prokf.kernels.hindsight import compile_hindsight
 from prokf.kernels.loop import Kernel, RowLoop
 from prokf.kernels.rows import fields_of
 from prokf.kernels.shape import Shape, StoredState
@@ -152,4 +153,6 @@ def _widening_of_method(
 
 
 def compile_smoother(shape: Shape) -> Kernel:
+    if shape.adjoint_size:
+        return compile_hindsight(shape)
     return RowLoop(partial(_smooth_row, shape), shape, row_dtype(shape), output_dtype(shape))

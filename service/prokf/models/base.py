@@ -51,6 +51,9 @@ class MotionModel:
     integrates = False
     """Whether a step solves an equation numerically, and so costs more the longer it is."""
 
+    learns_sensors = False
+    """Whether its method learns a sensor's noise where none is stated, in float64."""
+
     if TYPE_CHECKING:  # a field of some models, and a property of others
 
         @property

@@ -1,10 +1,10 @@
-"""What a spec may ask of its estimates: `totals`, `zones` and `motion.jumps`."""
+"""What a spec may ask of its estimates: `alarm`, `totals`, `zones` and `motion.jumps`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from prokf.errors import Invalid
 from prokf.models.base import Layout
@@ -16,6 +16,30 @@ MOST_VERTICES = 1024
 
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 Positive = Annotated[float, Field(gt=0)]
+
+
+class Alarm(Strict):
+    """A key that is left out is as the motion has it by default, or else off."""
+
+    rate: Annotated[float, Field(ge=1e-9, le=0.2)] = Field(
+        default=0.001, description="The share of ordinary readings that may be called unlikely."
+    )
+    stuck: bool = Field(default=False, description="Report a reading that repeats for too long.")
+    record: bool = Field(default=False, description="Report a reading beyond all recent ones.")
+
+
+AlarmSpec = Annotated[
+    Annotated[bool, Tag("<flag>")] | Annotated[Alarm, Tag("<object>")],
+    Discriminator(lambda value: "<object>" if isinstance(value, dict | Alarm) else "<flag>"),
+]
+WHOLE_ALARM = Alarm(stuck=True, record=True)
+
+
+def completed_alarm(given: bool | Alarm | None, usual: Alarm | None) -> bool | Alarm | None:
+    """A spec's `alarm` with all of its keys, where `usual` is its motion's."""
+    if isinstance(given, Alarm):
+        return (usual or Alarm()).model_copy(update=given.model_dump(exclude_unset=True))
+    return usual if given is None else given and WHOLE_ALARM
 
 
 class Jumps(Strict):

@@ -15,7 +15,7 @@ from prokf.models import motion, plugins
 from prokf.models.base import Layout, MotionModel, Numbers, Sensor
 from prokf.models.custom import CustomMotion
 from prokf.models.formula import Formulas, Parser
-from prokf.spec.answers import Jumps
+from prokf.spec.answers import Alarm, Jumps
 from prokf.spec.base import (
     Covariance,
     Matrix,
@@ -63,6 +63,9 @@ class MotionPart(Strict):
     noise_keys: ClassVar[tuple[str, ...]] = ("noise", "Q")
     """Those that state its process noise. With none it tunes itself, and runs only as `auto`."""
 
+    usual_alarm: ClassVar[Alarm | None] = None
+    """That of a spec which leaves `alarm` out."""
+
     jumps: Jumps | None = Field(None, description="Report changes of level as events.")
     min: Bound | None = None
     max: Bound | None = None
@@ -78,6 +81,9 @@ class MotionPart(Strict):
     def default_sensors(self, geodetic: bool) -> dict[str, Any] | None:
         """The `sensors` of a spec that leaves them out, as a user would write them."""
         return None
+
+    def check_sensors(self, sensors: Mapping[str, Any]) -> None:
+        """Refuses those that it cannot take."""
 
     def auto_method(self, design: auto.Design, sensors: Sequence[BuiltSensor]) -> Method:
         """What `auto` runs, given the usual bank. Equal shapes must give equal `build`s."""

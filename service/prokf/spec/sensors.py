@@ -7,6 +7,7 @@ from pydantic import Field
 
 from prokf.errors import Invalid
 from prokf.filters.linearize import TURN
+from prokf.filters.series.method import UNSTATED
 from prokf.limits import LARGEST_STATE
 from prokf.models import calibration, frames, plugins, sensors
 from prokf.models.base import Numbers, Sensor
@@ -121,7 +122,10 @@ class DirectSensor(Noisy):
             raise Invalid(
                 "degrees: this sensor reads the state itself, so motion.period must be 360"
             )
-        return self.finish(sensors.Direct(layout, block), numbers)
+        model = sensors.Direct(layout, block)
+        if motion.model.learns_sensors and self.std is None:
+            return self.with_noise(model, numbers, UNSTATED * np.eye(model.size))
+        return self.finish(model, numbers)
 
 
 class SpeedCourseSensor(Noisy):

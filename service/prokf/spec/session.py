@@ -6,8 +6,8 @@ from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, Typ
 
 from prokf.errors import Invalid
 from prokf.filters.methods import ALIASES, METHODS
-from prokf.spec import motion
-from prokf.spec.answers import Totals, Zones
+from prokf.spec import motion, series
+from prokf.spec.answers import AlarmSpec, Totals, Zones, completed_alarm
 from prokf.spec.base import STRICT, Covariance, Strict, Time, Vector
 from prokf.spec.sensors import SensorSpec
 
@@ -18,6 +18,7 @@ SensorName = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f]{1,48}$")]
 Sensors = Annotated[dict[SensorName, SensorSpec], Field(min_length=1, max_length=MAX_SENSORS)]
 MotionSpec = Annotated[
     motion.KinematicMotion
+    | series.SeriesMotion
     | motion.TurnMotion
     | motion.LinearMotion
     | motion.Lorenz96Motion
@@ -73,6 +74,9 @@ class Spec(Strict):
     linearization: Literal["jacobian", "unscented"] | None = Field(
         None, description="How a nonlinear model is linearised. By default, by its Jacobian."
     )
+    alarm: AlarmSpec | None = Field(
+        None, description="Say when a reading is wrong. On by default for series and moving."
+    )
     totals: Totals | None = Field(None, description="Running totals for estimates to carry.")
     zones: Zones | None = Field(None, description="By name: where to report being inside or out.")
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
@@ -84,12 +88,15 @@ class Spec(Strict):
     )
 
     def completed(self) -> "Spec":
-        """With the method and the sensors that its motion gives to a spec that names none."""
+        """With the method, sensors and alarm that its motion gives to a spec that names none."""
         filled: dict[str, Any] = {}
         if not self.sensors:
             if (sensors := self.motion.default_sensors(self.frame == "wgs84")) is None:
                 raise Invalid("sensors: this key is required")
             filled["sensors"] = _SENSORS.validate_python(sensors)
+        self.motion.check_sensors(filled.get("sensors", self.sensors))
+        if alarm := completed_alarm(self.alarm, self.motion.usual_alarm):
+            filled["alarm"] = alarm
         if not self.motion.noise_keys:
             if "method" not in self.model_fields_set:
                 filled["method"] = "auto"

@@ -97,6 +97,7 @@ def _smoothed(
     smoothed = [state.copy() for state in states]
     has_no_sensor = np.array([not operation.sensor for operation in operations])
     for part in parts:
+        revised = None
         for revision, group in groupby(reversed(part[1:]), lambda k: points[k].revision):
             model, backwards = tuning.model_at(revision), list(group)
             is_blank = smoothing.is_blank(model, has_no_sensor, flags)
@@ -112,6 +113,7 @@ def _smoothed(
                     steps=rows_of([model] * len(steps), [operations[k] for k in steps]),
                     flags=flags[steps.start : steps.stop],
                     last=smoothed[steps[-1]],
+                    later=revised,
                 )
                 for step, numbers in zip(steps, revised, strict=True):
                     own = tuning.model_at(points[step - 1].revision)

@@ -108,7 +108,10 @@ class _Watching:
         )
         watched = watch(kernel, each, rows, outputs, [self._state])
         self._state = watched["state"][-1]
-        self.answers += parts_of(each, watched["report"])
+        parts, flags = parts_of(each, watched["report"]), watched["flags"].astype(int)
+        for row in np.flatnonzero(flags & record.ANY_ALARM):
+            parts[row]["alarm"] = record.ALARMS[flags[row] & record.ANY_ALARM]
+        self.answers += parts
 
 
 def filter_track(
@@ -182,13 +185,13 @@ def _smooth_in_place(
     is_blank = smoothing.is_blank(model, False, flags)
     for stretch in smoothing.stretches(states, flags, memories, lambda _: model):
         # Chunks share a row, whose filtered state is needed once more after it is smoothed.
-        shared = states[stretch[-1]].copy()
+        shared, done = states[stretch[-1]].copy(), None
         for piece in smoothing.pieces(stretch[1:], is_blank, chunk):
             first, last = piece.start - 1, piece[-1]
             filtered = np.vstack([states[first:last], shared])
             shared, steps = filtered[0], slice(first + 1, last + 1)
             times, rows = readings.times[first : last + 1], readings.rows(steps)
             done = smoothing.smooth(
-                model, kernel, filtered, times, rows, flags[steps], states[last]
+                model, kernel, filtered, times, rows, flags[steps], states[last], done
             )
             smoothing.revise(model, states[first:last], done)

@@ -7,6 +7,7 @@ import numpy as np
 
 from prokf import record
 from prokf.errors import Invalid
+from prokf.kernels import hindsight
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
 from prokf.kernels.smoother import output_dtype, row_dtype
@@ -83,11 +84,15 @@ def smooth(
     steps: np.ndarray,
     flags: np.ndarray,
     last: np.ndarray,
+    later: np.ndarray | None = None,
 ) -> np.ndarray:
     """All `filtered` states but the last, which is `last` once smoothed, for `revise`.
 
-    `steps` are the rows that led from each to the next, and `flags` those rows' flags.
+    `steps` are the rows that led from each to the next, and `flags` those rows' flags. `later` is
+    what this gave for the states that follow in the same stretch.
     """
+    if model.shape.adjoint_size:
+        return _by_own_smoother(model, kernel, filtered, later)
     shape, size = model.shape, model.shape.smoothed_size
     smoothed = np.zeros(len(filtered), output_dtype(shape))
     smoothed["reported"] = filtered[:, : shape.reported_size]
@@ -114,9 +119,26 @@ def smooth(
     rows = rows_between(ends[following - 1], ends[following])
     rows["partway"] = times[between] - times[ends[following - 1]]
     smoothed[between] = kernel(rows)
+    return _finite(smoothed)[:-1]
+
+
+def _by_own_smoother(
+    model: Model, kernel: Kernel, filtered: np.ndarray, later: np.ndarray | None
+) -> np.ndarray:
+    shape = model.shape
+    rows = np.zeros(len(filtered) - 1, hindsight.row_dtype(shape))
+    backwards = filtered[::-1, : shape.smoothed_size]
+    rows["filtered"], rows["next_filtered"] = backwards[1:], backwards[:-1]
+    rows["chained"], rows["numbers"] = 1, model.numbers
+    if later is not None and later.dtype == hindsight.output_dtype(shape):
+        rows["adjoint"][0] = later["adjoint"][0]
+    return _finite(kernel(rows)[::-1])
+
+
+def _finite(smoothed: np.ndarray) -> np.ndarray:
     if not np.isfinite(smoothed["reported"]).all():
         raise Invalid("smooth: smoothing this track gave a number that is not finite")
-    return smoothed[:-1]
+    return smoothed
 
 
 def revise(model: Model, states: np.ndarray, smoothed: np.ndarray) -> None:

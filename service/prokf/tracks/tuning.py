@@ -219,9 +219,17 @@ def _carried_state(old: Model, new: Model, state: np.ndarray) -> np.ndarray:
     # What a method has learnt about the noise is relative to what was stated.
     if is_alike and (not new.shape.adapts or np.array_equal(old.numbers, new.numbers)):
         return state
+    if new.shape.motion.learns_sensors and _course(old) == _course(new):
+        return state
     return _afresh(
         new, state, old.shape.support_of(state)._asdict() if old.shape.reacquires else {}
     )
+
+
+def _course(model: Model) -> Any:
+    """All that the state of a `series` depends on. The sensors' numbers are no part of that."""
+    shape = model.shape
+    return shape.motion, model.spec["motion"].get("cycles"), shape.state_size, model.sensor_names
 
 
 def _carried_memory(old: Model, new: Model, point: Point) -> Memory:
