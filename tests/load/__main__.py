@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 
 from prokf.kernels import runtime
-from tests.load import bridge, bulk, files, fleet, kernels, memory, service, starts
+from tests.load import bridge, bulk, files, fleet, kernels, memory, real, service, starts
 
-SECTIONS = ("starts", "files", "kernels", "service", "bulk", "bridge", "fleet", "memory")
+SECTIONS = ("starts", "files", "kernels", "service", "bulk", "real", "bridge", "fleet", "memory")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
@@ -23,6 +23,7 @@ with tempfile.TemporaryDirectory(dir="/tmp") as name:
         "kernels": lambda: kernels.run(arguments.brief),
         "service": lambda: service.run(Path(name), arguments.brief, arguments.write),
         "bulk": lambda: bulk.run(Path(name), arguments.brief),
+        "real": lambda: real.run(Path(name), arguments.brief),
         "bridge": lambda: bridge.run(Path(name), arguments.brief),
         "fleet": lambda: fleet.run(Path(name), arguments.brief),
         "memory": lambda: memory.run(Path(name), arguments.brief),

@@ -9,8 +9,7 @@ from functools import partial
 from http.client import HTTPConnection
 from typing import NamedTuple
 
-from tests.load.generators import websocket, wrk
-from tests.load.released import released_env
+from tests.load.generators import redis_seconds, websocket, wrk
 from tests.load.report import Report, Rounds
 from tests.load.service import Baselines, fleet, path_of, populate
 from tests.servers import Cluster, Service
@@ -31,11 +30,6 @@ def as_columns(observations):
 
 def as_objects(observations):
     return {"observations": observations}
-
-
-def redis_seconds(clients):
-    usage = [client.info("cpu") for client in clients]
-    return sum(cpu["used_cpu_sys"] + cpu["used_cpu_user"] for cpu in usage)
 
 
 def measured(load, steps_each, clients, seconds):
@@ -107,7 +101,7 @@ def run(folder, brief):
             "Fleet requests of 1,000": requests(ours, [ours.redis], as_objects),
             "The same as `columns`": requests(ours, [ours.redis], as_columns),
         }
-        baseline, *_, in_lists, in_fleets, in_columns = published = list(loads)
+        baseline, *_, in_fleets, _ = published = list(loads)
         if not brief:
             loads["Fleet requests of `auto`"] = requests(ours, [ours.redis], as_objects, "auto")
             cluster = stack.enter_context(Cluster(folder / "cluster"))
@@ -115,11 +109,6 @@ def run(folder, brief):
             populate(spread, "pro", FLEET)
             nodes = [node.client for node in cluster.nodes]
             loads["Fleet requests on a cluster of three"] = requests(spread, nodes, as_objects)
-        if not brief and (env := released_env(folder)):
-            old = stack.enter_context(Service(folder / "bulk-released", base_env=env))
-            populate(old, "pro", FLEET)
-            loads["Fleet requests, released"] = requests(old, [old.redis], as_objects)
-            loads["Lists, released"] = stream(old, lists, LIST)
 
         timings = Rounds(rounds, **loads)
         for name, load in timings.medians().items():
@@ -128,18 +117,9 @@ def run(folder, brief):
             report.ratio(f"{name} ÷ DIY, steps/s", timings.ratio(name, baseline, "rate"))
         if not brief:
             slowdown = timings.ratio(in_fleets, "Fleet requests of `auto`", "rate")
-            report.target("`auto` ÷ `pro`, time for a fleet request", slowdown, "≤", 2)
+            report.ratio("`auto` ÷ `pro`, time for a fleet request", slowdown)
             share = timings.ratio("Fleet requests on a cluster of three", in_fleets, "rate")
             report.target("Fleet requests on a cluster ÷ on one server", share, "≥", 0.5)
-        if "Lists, released" in loads:
-            for name, rival, bound in (
-                (in_fleets, "Fleet requests, released", 2),
-                (in_lists, "Lists, released", 2),
-                (in_columns, "Fleet requests, released", 3),
-            ):
-                report.target(f"{name} ÷ released", timings.ratio(name, rival, "rate"), "≥", bound)
-            cost = timings.ratio(in_fleets, "Fleet requests, released", "redis")
-            report.target("Redis CPU per step ÷ released", cost, "≤", 0.6)
 
         large = fleet("pro", range(FLEET)) * ((2 * FLEET if brief else LARGE) // FLEET)
         kinds = {

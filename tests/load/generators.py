@@ -21,6 +21,17 @@ class Timing(NamedTuple):
     """Milliseconds, and requests a second."""
 
 
+def redis_seconds(clients):
+    usage = [client.info("cpu") for client in clients]
+    return sum(cpu["used_cpu_sys"] + cpu["used_cpu_user"] for cpu in usage)
+
+
+def cpu_spent(services):
+    """Seconds, by servers of one worker each and the first one's Valkey. It needs Linux."""
+    workers = sum(time.clock_gettime(~service.process.pid << 3 | 2) for service in services)
+    return workers + redis_seconds([services[0].redis])
+
+
 def summarize(latencies, seconds):
     return Timing(*(1e3 * np.percentile(latencies, [50, 99])), len(latencies) / seconds)
 

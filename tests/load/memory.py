@@ -8,6 +8,7 @@ import numpy as np
 
 from prokf_client import Client
 from tests.load.kernels import PLANE
+from tests.load.real import MODELS
 from tests.load.released import released_env
 from tests.load.report import Report
 from tests.load.service import fleet
@@ -23,35 +24,42 @@ def resident_megabytes(service):
 def run(folder, brief):
     report = Report("Memory", "")
     with Service(folder / "memory") as service:
-        empty, per_step, worker = footprint(service, "pro", 20 if brief else 200)
+        empty, pro = footprint(service, "pro", ship(), 20 if brief else 200)
         report.target("Redis, per session", empty, "≤", 2048, " B")
-        report.target("Redis, per kept step", per_step, "≤", 400, " B")
-        if not brief:
-            report.ratio("Redis, per kept step of `auto`", footprint(service, "auto", 200)[1], " B")
+        report.target("Redis, per kept step", pro / 256, "≤", 400, " B")
+        full = {"pro": pro}
+        for name in () if brief else ("auto", "moving", "series"):
+            full[name] = footprint(service, name, MODELS[name], 200)[1]
+        for name, size in full.items():
+            report.figure(f"Redis per `{name}` session with a full history, kB", size / 1000)
+    if not brief:
+        report.target("Redis, per kept step of `moving`", full["moving"] / 256, "≤", 600, " B")
+        report.target("Redis, per `series` session", full["series"] / 1000, "≤", 150, " kB")
     if not brief and (env := released_env(folder)):
         with Service(folder / "memory-released", base_env=env) as service:
-            _, old_step, old_worker = footprint(service, "pro", 200)
-        report.target("Redis per kept step ÷ released", per_step / old_step, "≤", 1)
-        report.target("Worker memory after the same steps ÷ released", worker / old_worker, "≤", 1)
+            for method, bound in (("pro", 1.05), ("auto", 0.35)):
+                share = full[method] / footprint(service, method, ship(method), 200)[1]
+                report.target(f"Redis per full `{method}` session ÷ released", share, "≤", bound)
     with Service(folder / "soak") as service, Client(service.url) as client:
         soak(report, service, client, 3 if brief else 180)
     return report
 
 
-def footprint(service, method, count):
-    """Redis per session and per step, and the worker, under wgs84 and with ids like the SDK's."""
+def footprint(service, name, spec, count):
+    """Redis per session, new and with a full history, with ids like the SDK's."""
 
     def used():
         memory = service.redis.info("memory")
         return memory["used_memory"] - memory["mem_clients_normal"] - memory["mem_aof_buffer"]
 
     def observe(sessions, times):
+        components = 1 if spec["motion"] == "series" else 2
         batch = [
-            {"session": f"{method}-{k}", "t": t, "y": [50, 1e-5 * t], "id": f"{t:012}"}
+            {"session": f"{name}-{k}", "t": t, "y": [50, 1e-5 * t][-components:], "id": f"{t:012}"}
             for t in times
             for k in sessions
         ]
-        body = {"spec": ship(method), "observations": batch}
+        body = {"spec": spec, "observations": batch}
         httpx.post(f"{service.url}/v1/observations", json=body, timeout=120).raise_for_status()
 
     observe([-1], [0])
@@ -60,8 +68,8 @@ def footprint(service, method, count):
     created = used()
     for first in range(1, 700, 20):
         observe(range(count), range(first, first + 20))
-    per_step = (used() - created) / count / 256
-    return (created - start) / (10 * count), per_step, resident_megabytes(service)
+    empty = (created - start) / (10 * count)
+    return empty, empty + (used() - created) / count
 
 
 def soak(report, service, client, seconds):

@@ -4,10 +4,10 @@ import os
 import subprocess
 from pathlib import Path
 
-FIRST, LATEST = "f150b81", "933c488"
+LATEST = "933c488"
 
 
-def released_env(folder, commit=FIRST):
+def released_env(folder, commit=LATEST):
     """The environment in which `python -m prokf` is the release, or None if git lacks it."""
     copy = Path(folder) / f"released-{commit}"
     if not copy.is_dir():

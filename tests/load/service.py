@@ -11,7 +11,7 @@ import httpx
 import numpy as np
 
 from prokf.keys import file
-from tests.load.generators import READINGS, fixed_rate, summarize, websocket, wrk
+from tests.load.generators import READINGS, cpu_spent, fixed_rate, summarize, websocket, wrk
 from tests.load.kernels import PLANE
 from tests.load.released import released_env
 from tests.load.report import PAGE, Report, Rounds
@@ -51,6 +51,11 @@ def populate(service, prefix, count, headers=None, **changes):
 
 def path_of(method):
     return f"/v1/sessions/{method}-%d/observations"
+
+
+def cpu_per_step(service):
+    before = cpu_spent([service])
+    return 1 / wrk(service.port, path_of("pro"), 1000, 1, 1).rate * (cpu_spent([service]) - before)
 
 
 def run(folder, brief, write):
@@ -96,9 +101,11 @@ def run(folder, brief, write):
             cost = lone.ratio("pro", "pro without `reacquire`", "p50")
             report.target("PrO with `reacquire` ÷ without, p50", cost, "≤", 1.05)
         if "released" in routes:
-            report.target(
-                "A lone step ÷ released, p50", lone.ratio("pro", "released", "p50"), "≤", 1.1
-            )
+            servers = {"ours": ours, "released": old}
+            costs = {name: partial(cpu_per_step, server) for name, server in servers.items()}
+            cost = Rounds(2 * rounds - 1, **costs).ratio(*servers)
+            report.target("A lone step ÷ released, CPU of the worker and Redis", cost, "≤", 1.05)
+            report.ratio("A lone step ÷ released, p50", lone.ratio("pro", "released", "p50"))
 
         steps = [{"y": y} for y in READINGS]
         sockets = {
