@@ -79,7 +79,7 @@ class Timeline:
             for seq in entry.rewind.toggled if entry.rewind else ():
                 self.doubted.add(abs(seq))
                 aside.add(seq) if seq > 0 else aside.discard(-seq)
-        self._aside = [entry for entry in later if entry.seq in aside]
+        self.aside = [entry for entry in later if entry.seq in aside]
 
         self._sound: set[int] = set()
         reached = math.inf
@@ -98,7 +98,7 @@ class Timeline:
             first = next((k for k, e in enumerate(self.entries) if self._is_checkpoint(e)), -1)
             if first < 0:
                 # Every late entry was too early to replay from, which leaves only the present.
-                self.base, self.entries, self._aside = log[-1], [], []
+                self.base, self.entries, self.aside = log[-1], [], []
                 self.start, self.start_point = self.base, self.base.point
                 return
             self.start, *self.entries = self.entries[first:]
@@ -151,7 +151,7 @@ class Timeline:
         """Fuse operations, in order of time, and set aside `strays`, which are the last entries."""
         t, position = operations[0].t, self.position_of(operations[0].t)
         before, after = self.entries[:position], self.entries[position:]
-        restored = [entry for entry in self._aside if entry.operation.t <= t and not after]
+        restored = [entry for entry in self.aside if entry.operation.t <= t and not after]
         to = min([t, *map(time_of, restored)])
         self.check_reach(to)
         resume = self._resume(position, to if restored else math.inf)
@@ -172,7 +172,7 @@ class Timeline:
             raise
 
         brought_back = {entry.seq for entry in restored}
-        still_aside = [*(e for e in self._aside if e.seq not in brought_back), *strays]
+        still_aside = [*(e for e in self.aside if e.seq not in brought_back), *strays]
         passed = min(entry.seq for entry in (*after, *restored, self.head))
         return Inserted(
             present=points[-1],
