@@ -1,4 +1,4 @@
-"""Prints requirements for `make lower-bounds`: the oldest of each dependency, and the test tools."""
+"""For `make lower-bounds`: prints the oldest of each dependency, and the test tools."""
 
 import re
 import tomllib

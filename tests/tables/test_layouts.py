@@ -3,8 +3,10 @@
 import json
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from prokf.errors import Invalid
+from prokf.errors import Invalid, Refusal
 from tests.tables.support import read, sizes
 
 TIMES = [1715679000 + 10 * k for k in range(6)]
@@ -123,6 +125,34 @@ def test_geojson_in_another_crs_and_with_times_in_its_positions():
     crs = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32632"}}
     recording = read(json.dumps({"type": "Feature", "crs": crs, "geometry": line}))
     assert (recording.times.tolist(), recording.values[0].round(9).tolist()) == (TIMES, [0, 9])
+
+
+def test_a_fast_series_in_batches_and_a_line_with_none():
+    def batch(start):
+        return {"sent": start, "rows": [{"t": 1000 * start + k, "v": k % 3} for k in range(50)]}
+
+    recording = read(lines([*map(batch, TIMES), {"sent": TIMES[-1], "alive": True}]))
+    assert (recording.values.shape, len(recording.tracks)) == ((300, 1), 1)
+    assert "left out 1 object" in recording.notes
+
+
+KEYS = st.sampled_from(["time", "lat", "lon", "type", "trace", "timestamp", "data", "0", "names"])
+CELLS = st.sampled_from([None, True, 1.5, 47.1, *TIMES[:2], "a", "Feature", "LineString", "lat"])
+NESTED = st.recursive(
+    CELLS,
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(KEYS, inner, max_size=4),
+    max_leaves=20,
+)
+
+
+@settings(max_examples=100)
+@given(NESTED)
+def test_any_json_is_read_or_refused(document):
+    for text in (json.dumps(document), lines([document] * 3)):
+        try:
+            assert len(read(text).values)
+        except Refusal as refusal:
+            assert refusal.detail
 
 
 def test_lists_that_nothing_ties_together_are_named():

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from tests.tables.support import read
 from tests.tables.test_formats import workbook, zipped
 
 MIB = 2**20
@@ -124,3 +125,19 @@ def test_limits_hold_under_a_cap(tmp_path):
     said = json.loads(subprocess.check_output([sys.executable, "-c", CAPPED, tmp_path]))
     wrong = {k: said[k] for k in BOMBS if not re.match(f"TooLarge: .*{BOMBS[k][1]}", said[k])}
     assert wrong == {}
+
+
+def test_the_blanks_that_fill_an_ods_to_its_edges_do_not_count():
+    def row(cell, repeats):
+        blanks = '<table:table-cell table:number-columns-repeated="16383"/>'
+        start = f'<table:table-row table:number-rows-repeated="{repeats}">'
+        return f"{start}{cell}{blanks}</table:table-row>"
+
+    number = '<table:table-cell office:value-type="float" office:value="1.5"/>'
+    rows = row(number, 3) + row("", 10**6)
+    parts = {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": "<manifest:manifest></manifest:manifest>",
+        "content.xml": f'<table:table table:name="A">{rows}</table:table>',
+    }
+    assert read(zipped(**parts)).values.tolist() == [[1.5]] * 3

@@ -24,7 +24,7 @@ def is_feature(item: Any) -> bool:
 
 
 def features_in(item: Any) -> list[Any]:
-    """Of a collection, a feature or a bare geometry. None if it is not GeoJSON."""
+    """Of a collection, a feature or a bare geometry. Empty if it is not GeoJSON."""
     kind = item.get("type") if isinstance(item, dict) else None
     if kind == "FeatureCollection":
         features = item.get("features")

@@ -61,12 +61,11 @@ def _from_document(document: Any, note: Note) -> Table:
         if shown := ".".join(filter(None, route)):
             note(f"the records are those under {shown[:200]!r}")
         items, route = nesting.items_under(envelope, route[0]), route[1:]
-    inherited = set[str]()
-    records = (record for item in items for record in nesting.records_along(item, route, inherited))
-    table = from_records(nesting.joined(records, inherited) if route else records)
-    table.inherited = inherited
+    descent = nesting.Descent(route, note)
+    records = chain.from_iterable(map(descent.records, items))
+    table = from_records(nesting.joined(records, descent.inherited) if route else records)
     nesting.check_not_lists(table)
-    return table
+    return descent.finish(table)
 
 
 def _holds_records(items: list[Any]) -> bool:
@@ -78,7 +77,13 @@ def _has_lines_or_collections(items: list[Any]) -> bool:
 
 
 def read_lines(lines: Iterable[tuple[int, str]], note: Note) -> Table:
-    items = _items(lines)
+    try:
+        return _from_lines(_items(lines), note)
+    except (ValueError, TypeError, RecursionError) as error:
+        raise Invalid(f"expected JSON records, but {error}") from None
+
+
+def _from_lines(items: Iterator[tuple[int, Any]], note: Note) -> Table:
     first = list(islice(items, nesting.SAMPLE))
     sample, items = [item for _, item in first], chain(first, items)
     if _has_lines_or_collections(sample):
@@ -88,20 +93,16 @@ def read_lines(lines: Iterable[tuple[int, str]], note: Note) -> Table:
     route = () if is_gpsd else nesting.best_route(sample)
     if route:
         note(f"the records are those under {'.'.join(route)!r}")
-    numbers, inherited = list[int](), set[str]()
+    numbers, descent = list[int](), nesting.Descent(route, note)
 
     def records() -> Iterator[Record]:
         for number, item in items:
-            for record in (
-                _fixes(item) if is_gpsd else nesting.records_along(item, route, inherited)
-            ):
+            for record in _fixes(item) if is_gpsd else descent.records(item):
                 numbers.append(number)
                 yield record
 
     roles = {"time": "time", "lat": "lat", "lon": "lon", "id": "device"} if is_gpsd else {}
-    table = from_records(records(), numbers, **roles)
-    table.inherited = inherited
-    return table
+    return descent.finish(from_records(records(), numbers, **roles))
 
 
 def _items(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, Any]]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from prokf.errors import Invalid
 from prokf.tables.formats.header import Header, Row, is_data
 from prokf.tables.names import LATITUDE, is_familiar, rank
-from prokf.tables.notes import Note
+from prokf.tables.notes import WARNING, Note
 from prokf.tables.table import is_missing
 
 _TAG = re.compile(r"[$@]?[A-Za-z]\w{0,23}")
@@ -18,7 +18,7 @@ class Kind(NamedTuple):
     rows: int
     width: int
     names: list[str]
-    """Of the cells after the tag. None if no line declares them."""
+    """Of the cells after the tag. Empty if no line declares them."""
 
 
 def is_mixed(top: Sequence[Row], has_named_values: bool) -> bool:
@@ -36,7 +36,7 @@ def is_mixed(top: Sequence[Row], has_named_values: bool) -> bool:
 
 
 def kinds_in(rows: Sequence[Row]) -> dict[str, Kind]:
-    """None unless nearly all rows start with a tag."""
+    """Empty unless nearly all rows start with a tag."""
     groups: dict[str, list[int]] = defaultdict(list)
     body = [k for k, (_, cells) in enumerate(rows) if not cells[0].startswith("#")]
     for index in body:
@@ -80,7 +80,9 @@ def one_kind(rows: Sequence[Row], given: str | None, note: Note) -> tuple[Header
     tag = given or max(kinds, key=preference, default="")
     if tag not in kinds:
         raise Invalid(f"--sheet: got {given!r}, expected one of the kinds of row {list(kinds)}")
-    note(f"the rows are those of kind {tag!r}, of {list(kinds)[:20]} (--sheet)")
+    # With no names, the tags could be ids whose rows happen to differ.
+    doubt = "" if given or kinds[tag].names else WARNING
+    note(f"{doubt}the rows are those of kind {tag!r}, of {list(kinds)[:20]} (--sheet)")
     _, width, names = kinds[tag]
     names = ["kind", *names, *(f"column {k}" for k in range(len(names) + 2, width + 1))]
     return Header(names, [tag, *names[1:]], 0), [row for row in rows if row[1][0] == tag]

@@ -9,6 +9,7 @@ from prokf.errors import Invalid
 from prokf.tables.dates import is_moment
 from prokf.tables.formats.geojson import is_feature, point_of
 from prokf.tables.names import LATITUDE, LONGITUDE, TIME, rank
+from prokf.tables.notes import Note, counted
 from prokf.tables.numbers import looks_numeric
 from prokf.tables.table import Record, Table, flatten
 
@@ -34,7 +35,7 @@ def record_of(item: Any) -> Record:
 
 def best_route(items: list[Any], is_envelope: bool = False) -> Route:
     """`is_envelope` says that the one item is a whole document, whose lists need no times."""
-    return _best(items, is_envelope, False)[1]
+    return _best(items, is_envelope=is_envelope)[1]
 
 
 def check_not_lists(table: Table) -> None:
@@ -47,17 +48,31 @@ def check_not_lists(table: Table) -> None:
         )
 
 
-def records_along(item: Any, route: Route, inherited: set[str]) -> Iterator[Record]:
-    """Each also has the fields of the items that hold it, whose names `inherited` gains."""
-    if not route:
-        yield record_of(item)
-        return
-    above = _own_fields(item)
-    for inner in items_under(item, route[0]):
-        for record in records_along(inner, route[1:], inherited):
-            added = {"parent." * (name in record) + name: cell for name, cell in above.items()}
-            inherited.update(added)
-            yield record | added
+class Descent:
+    """Follows a route. A record also gets the fields of the items that hold it."""
+
+    def __init__(self, route: Route, note: Note) -> None:
+        self._route, self._note = route, note
+        self._barren = 0
+        self.inherited = set[str]()
+
+    def records(self, item: Any, depth: int = 0) -> Iterator[Record]:
+        if depth == len(self._route):
+            yield record_of(item)
+            return
+        above, items = _own_fields(item), items_under(item, self._route[depth])
+        self._barren += not items
+        for inner in items:
+            for record in self.records(inner, depth + 1):
+                added = {"parent." * (name in record) + name: cell for name, cell in above.items()}
+                self.inherited.update(added)
+                yield record | added
+
+    def finish(self, table: Table) -> Table:
+        if self._barren:
+            self._note(f"left out {counted(self._barren, 'object')} with no such records")
+        table.inherited = self.inherited
+        return table
 
 
 def items_under(item: Any, keys: str) -> list[Any]:
@@ -88,10 +103,10 @@ def _is_time(name: str, cell: str) -> bool:
     return rank(name, TIME) is not None or is_moment(cell)
 
 
-def _moment(fields: Record) -> str:
-    """To the second, or nothing if it has no time."""
-    cell = next((cell for name, cell in fields.items() if _is_time(name, cell)), "")
-    return cell[:10] if looks_numeric(cell) else cell[:19]
+def _moment(fields: Record, is_rounded: bool) -> str:
+    """Its times, perhaps to the second; or nothing if it has none."""
+    cells = [cell for name, cell in fields.items() if _is_time(name, cell)]
+    return "".join(c[: 10 if looks_numeric(c) else 19] if is_rounded else c for c in cells)
 
 
 def _place(fields: Record) -> str:
@@ -99,16 +114,22 @@ def _place(fields: Record) -> str:
     return fields[name] if name else next(filter(_PAIR.fullmatch, fields.values()), "")
 
 
-def _best(items: list[Any], is_envelope: bool, has_time: bool) -> tuple[float, Route]:
-    """The worth of the best route from these items. `has_time` says that one is inherited."""
+def _best(
+    items: list[Any], *, is_envelope: bool = False, has_time: bool = False, are_few: bool = False
+) -> tuple[float, Route]:
+    """The worth of the best route from these items.
+
+    `has_time` says that they inherit one, and `are_few` that they come from short lists.
+    """
     middle = max(len(items) // 2, SAMPLE // 2)
     sample = items[: SAMPLE // 2] + items[middle : middle + SAMPLE // 2]
     records = list(map(_own_fields, sample))
     read = [r for r in records if _place(r) or any(map(looks_numeric, r.values()))]
     # Only what changes counts: a message's gateways all have its time, and never move.
-    moments, places = (len(set(map(of, read)) - {""}) for of in (_moment, _place))
+    moments = len({_moment(record, are_few) for record in read} - {""})
+    places = len(set(map(_place, read)) - {""})
     places *= 4 * places > sum(map(bool, map(_place, read)))
-    is_timed = any(map(_moment, records))
+    is_timed = any(_moment(record, False) for record in records)
     own = max(len(records) / WORTH, len(read), WORTH * moments, WORTH * places)
     own = max(own, WORTH**2 * places * (is_timed or has_time))
 
@@ -118,9 +139,11 @@ def _best(items: list[Any], is_envelope: bool, has_time: bool) -> tuple[float, R
             inner[path] += found
     best: tuple[float, Route] = (0 if is_envelope else own, ())
     for path, found in inner.items():
-        worth, route = _best(found, False, not is_envelope and is_timed and not places)
+        is_message = is_timed and not is_envelope
+        are_few = is_message and len(found) < LONG_LIST * len(sample)
+        worth, route = _best(found, has_time=is_message and not places, are_few=are_few)
         # Within a record, a plain list or one that tells little more is only more of its fields.
-        is_series = worth > max(2 * len(found), 1.5 * own) and len(found[0] or "") > 1
+        is_series = worth > max(2 * len(found), 1.5 * own) and len(found[0]) > 1
         if worth > best[0] and (is_envelope or is_series or (route and worth > 1.5 * own)):
             best = worth, (path, *route)
     return best[0] * len(items) / max(len(sample), 1), best[1]
@@ -204,7 +227,8 @@ def _by_key(node: dict[str, Any]) -> list[Any]:
     if any(2 * len(first.keys() & firsts[0].keys()) <= len(firsts[0]) for first in firsts):
         return []
     if isinstance(values[0], list):
-        return [{"key": key, "items": value} for key, value in node.items()]
+        label = "key" if is_moment(keys[0]) else "track"
+        return [{label: key, "items": value} for key, value in node.items()]
     if not all(isinstance(value, dict) for value in node.values()):
         return []
     if all(key.isdigit() or is_moment(key) for key in list(firsts[0])[:SAMPLE]):

@@ -94,7 +94,7 @@ def _measure_ods(content: bytes) -> tuple[int, int]:
             rows, columns, repeats = rows + count, 0, count
         else:
             columns += count
-            if b"value" in attributes:
+            if re.search(rb"value(-type)?\s*=", attributes):
                 width = max(width, columns)
                 extent = max(extent, rows * width)
                 spaces = sum(map(int, _ODS_REPEATS.findall(inside)))
