@@ -15,7 +15,7 @@ async def test_workers_at_once_cannot_pass_a_quota(tmp_path):
             return await store.index.enrol(dict.fromkeys(names), quotas=quotas)
 
     with Redis(tmp_path) as redis:
-        url = add_user(redis, *SMALLEST_ACL, "+zlexcount")
+        url = add_user(redis, *SMALLEST_ACL)
         batches = [[f"a{n}", f"a:{n}x", f"a@{n}", f"a:{n}y"] for n in range(6)]
         refused = await asyncio.gather(*(enrol(url, names) for names in batches))
         assert [why.status for each in refused for why in each.values()] == [409] * 7
