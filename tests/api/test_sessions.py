@@ -215,10 +215,14 @@ def test_the_openapi_examples_work(http):
                 operation.get("requestBody", {}).get("content", {}).get("application/json", {})
             )
             if "example" in content:
-                reply = http.request(
-                    method, path.replace("{id}", "ship-1"), json=content["example"]
-                )
+                query = {
+                    each["name"]: each["schema"]["examples"][0]
+                    for each in operation.get("parameters", ())
+                    if each["in"] == "query" and each["required"]
+                }
+                url = path.replace("{id}", "ship-1")
+                reply = http.request(method, url, params=query, json=content["example"])
                 assert reply.is_success, reply.text
                 assert '"error"' not in reply.text
                 worked += 1
-    assert worked == 9
+    assert worked == 10

@@ -35,6 +35,9 @@ def run(command, server, folder):
     [
         ("gps_fleet", r"van-0: .* \d\.\d m off \(its last fix was a surprise\)"),
         ("radar_lidar", r"smoothed: median error 0\.0"),
+        ("delivery_van", r"exit yard\n.*enter shop\n.*exit shop\n.*enter yard\ndrove 2[12]\d\d m"),
+        ("fuel_tank", r"jump of \+1[45]\d L\n.*jump of -2\d L\n$"),
+        ("tunnel", r"fix: \d m off(?s:.*)scale 1\.0[34]"),
         ("battery", r"capacity 2\.[12]\d"),
     ],
 )

@@ -11,12 +11,7 @@ from jax import Array
 
 from prokf import record
 from prokf.filters import Gaussian
-
-EVENTS = 4096
-"""The flag of a step that has `events`."""
-
-Parts = dict[str, Any]
-"""What watchers add to an estimate, as users see it. Its values may be shared: only read them."""
+from prokf.record import Parts
 
 
 class Seen(NamedTuple):
@@ -86,4 +81,4 @@ class Watch(Protocol):
         """The state after a retune, from `old`, a watch of the same class, and its state."""
 
     def describe(self, report: list[float], parts: Parts) -> None:
-        """Adds one step's report to its parts."""
+        """Adds one step's report to its parts. What it adds may be shared, and is only read."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prokf.answers.base import EVENTS, Answer, Parts, Seen
+from prokf.answers.base import Answer, Seen
 from prokf.filters.linalg import diagonal, total
 from prokf.kernels.model import Model
-from prokf.record import FALSE_START
+from prokf.record import EVENTS, FALSE_START, Parts
 
 WINDOW = 10
 """Estimates in a stretch."""

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prokf.answers.base import Answer, Parts, Seen
+from prokf.answers.base import Answer, Seen
 from prokf.filters.linalg import diagonal, total
 from prokf.kernels.model import Model
 from prokf.models.geodesy import Chart
-from prokf.record import FALSE_START, RESTARTED
+from prokf.record import FALSE_START, RESTARTED, Parts
 
 NAMES = ("distance", "moving_time", "rise", "fall")
 

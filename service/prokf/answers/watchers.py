@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from prokf.answers import alarm, jumps, totals, zones
-from prokf.answers.base import Parts, Watch
+from prokf.answers.base import Watch
 from prokf.answers.kernel import WatchShape
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
-from prokf.record import NO_TIME
+from prokf.record import NO_TIME, Parts
 
 KINDS: tuple[Callable[[Model], Watch | None], ...] = (
     totals.watch_of,

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from prokf.answers import regions
-from prokf.answers.base import EVENTS, Answer, Parts, Seen
+from prokf.answers.base import Answer, Seen
 from prokf.filters.linalg import total
 from prokf.kernels.model import Model
 from prokf.models.geodesy import ECCENTRICITY2, RADIUS, Chart
-from prokf.record import FALSE_START, UNSTARTED
+from prokf.record import EVENTS, FALSE_START, UNSTARTED, Parts
 from prokf.spec.answers import MOST_VERTICES, MOST_ZONES, outline
 
 SURE = 0.99

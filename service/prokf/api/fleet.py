@@ -4,10 +4,10 @@ import math
 from typing import Annotated, Any, Literal
 
 import orjson
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from prokf.api.openapi import documented
-from prokf.api.parameters import Prefix, TheEngine, WithCov, reply, while_wanted
+from prokf.api.parameters import Json, Prefix, TheEngine, WithCov, reply, while_wanted
 from prokf.engine.fleet import Filters, Listed
 from prokf.errors import Invalid
 from prokf.ids import ID_PATTERN, check_id
@@ -52,17 +52,32 @@ async def list_sessions(
     return Response(orjson.dumps(collection), media_type="application/geo+json")
 
 
-@router.delete("/sessions", **documented(None, "Deleted"))
-async def delete_sessions(
+async def _lone_prefix(
     request: Request,
-    engine: TheEngine,
     prefix: Annotated[str, Query(examples=["trial-"], json_schema_extra={"pattern": ID_PATTERN})],
-) -> Response:
-    """Every session whose id starts so. If it fails part of the way, send it again."""
-    # Ignoring a filter would delete more than was meant.
+) -> str:
+    # Ignoring a filter would change more than was meant.
     if len(request.query_params.multi_items()) > 1:
         raise Invalid(f"query: got {show(str(request.query_params))}, expected one prefix alone")
-    return reply({"deleted": await engine.fleet.delete(check_id(prefix, "prefix"))})
+    return check_id(prefix, "prefix")
+
+
+LonePrefix = Annotated[str, Depends(_lone_prefix)]
+
+
+@router.patch("/sessions", **documented("SpecPatch", "Retuned"))
+async def retune_sessions(engine: TheEngine, prefix: LonePrefix, patch: Json) -> Response:
+    """Every session whose id starts so, or none if one cannot take the patch.
+
+    If it fails part of the way, send it again.
+    """
+    return reply(await engine.retune_many(prefix, patch))
+
+
+@router.delete("/sessions", **documented(None, "Deleted"))
+async def delete_sessions(engine: TheEngine, prefix: LonePrefix) -> Response:
+    """Every session whose id starts so. If it fails part of the way, send it again."""
+    return reply({"deleted": await engine.fleet.delete(prefix)})
 
 
 def _box(text: str) -> Box:

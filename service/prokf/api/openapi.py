@@ -36,7 +36,10 @@ TYPES: dict[str, Any] = {
         name: getattr(schemas, name)
         for name in ("Estimate", "Problem", "SessionDescription", "SessionPage", "History")
     },
-    **{name: getattr(schemas, name) for name in ("Fleet", "FleetResults", "Fit", "Deleted")},
+    **{
+        name: getattr(schemas, name)
+        for name in ("Fleet", "FleetResults", "Fit", "Deleted", "Retuned")
+    },
 }
 EXAMPLES: dict[str, Any] = {
     "Spec": SPEC,

@@ -61,6 +61,13 @@ class Deleted(TypedDict):
     deleted: int
 
 
+class Retuned(TypedDict):
+    """How many sessions now have the patch, and by id those that could not be read."""
+
+    retuned: int
+    errors: dict[str, Problem]
+
+
 class SessionPage(TypedDict):
     sessions: list[Listed | ItemError]
     next: str | None

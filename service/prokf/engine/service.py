@@ -17,6 +17,7 @@ from prokf.engine.compiler import Compiler
 from prokf.engine.fleet import Fleet
 from prokf.engine.queries import Queries
 from prokf.engine.queue import Caller, Queue
+from prokf.engine.retuning import Retuning
 from prokf.engine.subscription import Change, Interest, Subscription
 from prokf.engine.threads import Threads
 from prokf.errors import Conflict, NotFound, Refusal, Unavailable
@@ -130,6 +131,9 @@ class Engine:
         if isinstance(caller.results[0], Refusal):
             raise refusal_of(caller.results[0], is_list=False)
         return await self.read(session)
+
+    async def retune_many(self, prefix: str, patch: Any) -> dict[str, Any]:
+        return await Retuning(self.store, self._cache, prefix, patch).run(self.apply)
 
     async def _commit_new(self, commit: Commit) -> bool:
         quota = current_account.get().quota

@@ -74,6 +74,7 @@ class SensorSlot(NamedTuple):
     size: int
     reads_place: bool
     needs_site: bool
+    params: tuple[str, ...]
 
 
 class Model:
@@ -142,6 +143,10 @@ class Model:
                 roves=roves,
                 calibration=len(errors["mean"]),
                 unscented=spec.linearization == "unscented",
+                own_sizes=(
+                    max(len(slot.params) for slot in self.slots.values()),
+                    max(np.size(sensor.numbers.get("H", ())) for sensor in self.sensors),
+                ),
                 habit_size=habits.state_size(self.sensors),
                 number_tree=tree,
                 number_shapes=tuple(np.shape(leaf) for leaf in leaves),
@@ -156,6 +161,7 @@ class Model:
         self.rows_per_call = MAX_CALL_BYTES // self.shape.row.itemsize + 1
         row = np.zeros(1, self.shape.row)
         row["numbers"], row["chained"], row["y"], row["at"] = self.numbers, 1, PADDING, np.nan
+        row["params"] = row["H"] = np.nan
         self.blank_row = row.tobytes()
 
     def _build_sensors(self, spec: Spec, motion: BuiltMotion, geodetic: bool) -> Numbers:
@@ -172,7 +178,10 @@ class Model:
                 terms[name] = spec.sensors[name].errors(sensor, geodetic)
             reads_place = geodetic and frames.reads_place(sensor.model)
             needs_site = bool(np.isnan(sensor.numbers.get("at", 0.0)).any())
-            self.slots[name] = SensorSlot(number, sensor.model.size, reads_place, needs_site)
+            params = spec.sensors[name].param_names
+            self.slots[name] = SensorSlot(
+                number, sensor.model.size, reads_place, needs_site, params
+            )
         self.calibration: Calibration = tuple(
             (name, term.kind, len(term.std)) for name in terms for term in terms[name]
         )

@@ -81,6 +81,8 @@ class Opener(NamedTuple):
         """What one reading says, and under wgs84 the place of its chart."""
         sensor, numbers, _ = self.sensors[reading.sensor]
         y, near = reading.y, None
+        if "H" in reading.own:
+            numbers = {"H": np.reshape(reading.own["H"], (len(y), -1))}
         if isinstance(sensor, Polar):
             site = self._site(reading)
             near, numbers = site[:2], {"at": site * [0, 0, 1] if self.geodetic else site}

@@ -14,7 +14,13 @@ LARGEST_STORED = 1e150
 """Squares must stay finite as well, or the next step could never succeed."""
 
 
-def row_dtype(state: int, components: int, numbers: int, noise: int, controls: int) -> np.dtype:
+OWN_NUMBERS = ("params", "H")
+"""Those of a sensor that a reading may replace. In a row, NaN keeps the spec's."""
+
+
+def row_dtype(
+    state: int, components: int, numbers: int, noise: int, controls: int, own: tuple[int, ...]
+) -> np.dtype:
     fields: dict[str, tuple[int, ...]] = {
         "state": (state,),
         "since": (),  # the time of that state
@@ -27,6 +33,7 @@ def row_dtype(state: int, components: int, numbers: int, noise: int, controls: i
         "noise": (noise,),  # zeros for the spec's own
         "u": (controls,),
         "at": (3,),  # NaN for the spec's own
+        **{name: (size,) for name, size in zip(OWN_NUMBERS, own, strict=True)},
         "is_believed": (),  # 1 follows a reading that would be doubted
     }
     return np.dtype([(name, "<f8", shape) for name, shape in fields.items()])

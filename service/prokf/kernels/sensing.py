@@ -14,6 +14,7 @@ from jax import Array
 
 from prokf.filters import Measurement
 from prokf.filters.base import Source
+from prokf.kernels.rows import OWN_NUMBERS
 from prokf.kernels.shape import AllNumbers, Shape
 from prokf.models import calibration, frames
 from prokf.models.base import Numbers
@@ -52,6 +53,13 @@ def _pick(sensor: Array, kind: tuple[int, ...], *values: Array) -> Array:
     return picked
 
 
+def _replaced(stated: Array, given: Array) -> Array:
+    """A formula's `params` are followed by its other numbers, which stay."""
+    flat, size = stated.ravel(), min(stated.size, len(given))
+    start = jnp.where(jnp.isnan(given[:size]), flat[:size], given[:size])
+    return jnp.concatenate([start, flat[size:]]).reshape(stated.shape)
+
+
 def sense(
     shape: Shape, numbers: AllNumbers, readings: tuple[Array, ...], row: dict[str, Any]
 ) -> tuple[Sensed, ...]:
@@ -60,6 +68,7 @@ def sense(
     for kind in shape.kinds:
         choices = [(numbers.sensors[k], readings[k], numbers.noises[k]) for k in kind]
         own, y, stated = jax.tree.map(partial(_pick, row["sensor"], kind), *choices)
+        own = own | {key: _replaced(own[key], row[key]) for key in OWN_NUMBERS if key in own}
         given = row["noise"][: stated.size].reshape(stated.shape)
         pattern = jnp.ones(1)
         if isinstance(shape.sensors[kind[0]], Polar):

@@ -74,6 +74,8 @@ class Shape:
     calibration: int
     """How many states follow the motion's own."""
     unscented: bool
+    own_sizes: tuple[int, ...]
+    """The most of each of `rows.OWN_NUMBERS` that a reading may bring."""
     habit_size: int
     """How many numbers of a state are remembered of sensors with habits. They precede `Support`."""
     number_tree: Any
@@ -125,7 +127,7 @@ class Shape:
     def row(self) -> np.dtype:
         noise = max(self.noise_sizes) ** 2
         sizes = self.state_size, self.reading_size, self.number_size
-        return rows.row_dtype(*sizes, noise, self.layout.controls)
+        return rows.row_dtype(*sizes, noise, self.layout.controls, self.own_sizes)
 
     @cached_property
     def output(self) -> np.dtype:

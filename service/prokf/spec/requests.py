@@ -7,7 +7,8 @@ from typing_extensions import TypedDict
 
 from prokf.ids import ID_PATTERN
 from prokf.limits import LARGEST_STATE
-from prokf.spec.base import STRICT, Covariance, NumberOrList, Time, Vector
+from prokf.spec.base import STRICT, Covariance, Matrix, NumberOrList, Time, Vector
+from prokf.spec.motion import Params
 from prokf.spec.session import Initial
 
 Reading = Annotated[
@@ -30,6 +31,8 @@ class Update(TypedDict):
     std: NotRequired[NumberOrList | None]
     R: NotRequired[Covariance | None]
     at: NotRequired[Site | None]
+    params: NotRequired[Params | None]
+    H: NotRequired[Matrix | None]
     id: NotRequired[ObservationId | None]
 
 

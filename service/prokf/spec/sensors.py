@@ -65,6 +65,11 @@ class Noisy(Habits):
     def period(self) -> float:
         return 360.0 if self.degrees else TURN
 
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """In the order of its number `params`."""
+        return tuple(self.__dict__.get("params", ()))
+
     def errors(self, sensor: BuiltSensor, geodetic: bool) -> list[calibration.Term]:
         """Those to be estimated as states."""
         model, terms = sensor.model, []
@@ -232,6 +237,10 @@ class PluginSensor(Noisy):
     type: Literal["python"]
     name: Name
     params: Params = Field(default_factory=dict)
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        return tuple(plugins.find(self.name, plugins.PythonSensor).params)
 
     def build(self, motion: BuiltMotion, geodetic: bool) -> BuiltSensor:
         plugin = plugins.find(self.name, plugins.PythonSensor)

@@ -53,6 +53,7 @@ class ExportedReading(Strict):
     y: Numbers
     noise: Numbers
     at: Numbers
+    own: dict[Literal["params", "H"], Numbers] = Field({})
 
 
 class ExportedPoint(Strict):
@@ -137,7 +138,9 @@ def _exported_point(point: Point, is_new: bool) -> dict[str, Any]:
         fields["rival"] = {key: _listed(value) for key, value in asdict(point.memory).items()}
     elif point.memory and point.memory.readings:
         readings = map(asdict, point.memory.readings)
-        fields["waiting"] = [{key: _listed(value) for key, value in r.items()} for r in readings]
+        fields["waiting"] = [
+            {k: _listed(v) for k, v in r.items() if k != "own" or v} for r in readings
+        ]
     return fields
 
 
@@ -264,7 +267,12 @@ def _memory(model: Model, given: ExportedPoint, edition: int) -> Memory:
         sensor = model.sensors[heard.sensor]
         y = _array("y", heard.y, sensor.model.size)
         noise = _input("noise", "noise", heard.noise, sensor.noise.size)
-        readings.append(Reading(heard.sensor, _time(heard.t), y, noise, _array("at", heard.at, 3)))
+        name, site = model.sensor_names[heard.sensor], _array("at", heard.at, 3)
+        own: record.Given = {
+            key: _input(key, key, numbers, INPUTS[key].size(model, name)).tolist()
+            for key, numbers in heard.own.items()
+        }
+        readings.append(Reading(heard.sensor, _time(heard.t), y, noise, site, own))
     return None if given.started or not given.is_whole else Waiting(tuple(readings))
 
 

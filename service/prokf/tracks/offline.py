@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from prokf import record
-from prokf.answers.base import Parts
 from prokf.answers.kernel import compile_watchers
 from prokf.answers.watchers import parts_of, watch, watchers_of
 from prokf.errors import Refusal, TooLate
@@ -15,7 +14,7 @@ from prokf.kernels.loop import Builder, Kernel, compile_step
 from prokf.kernels.model import Model
 from prokf.kernels.shape import Shape
 from prokf.limits import Limits
-from prokf.record import Kind, Memory
+from prokf.record import Kind, Memory, Parts
 from prokf.tracks import smoothing
 from prokf.tracks.advance import Kernels, advance_from, points_of
 from prokf.tracks.operations import prepare

@@ -4,8 +4,9 @@ import numpy as np
 
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
-from prokf.kernels.rows import NOT_FINITE
+from prokf.kernels.rows import NOT_FINITE, OWN_NUMBERS
 from prokf.record import DOUBTED, MISSING, SCREENED, UNSTARTED, Kind, Reading, Waiting
+from prokf.tracks.inputs import INPUTS
 
 MOST_WAITING = 32
 
@@ -16,7 +17,12 @@ def reading_of(model: Model, row: np.ndarray) -> Reading:
     sensor, given = model.sensors[index], row["noise"][0]
     noise = given[: sensor.noise.size] if given[0] > 0 else sensor.noise.ravel()
     y = model.screened(index, row["y"][0, : sensor.model.size])
-    return Reading(index, float(row["t"][0]), y.copy(), noise.copy(), row["at"][0].copy())
+    own = {
+        key: row[key][0, : INPUTS[key].size(model, model.sensor_names[index])].tolist()
+        for key in OWN_NUMBERS
+        if not np.isnan(row[key]).all()
+    }
+    return Reading(index, float(row["t"][0]), y.copy(), noise.copy(), row["at"][0].copy(), own)
 
 
 def hear(
@@ -49,4 +55,6 @@ def _rows(model: Model, prior: np.ndarray, waiting: Waiting) -> np.ndarray:
     for row, reading in zip(rows, waiting.readings, strict=True):
         row["t"], row["sensor"], row["at"] = reading.t, reading.sensor + 1, reading.at
         row["y"][: len(reading.y)], row["noise"][: len(reading.noise)] = reading.y, reading.noise
+        for key, numbers in reading.own.items():
+            row[key][: len(numbers)] = numbers
     return rows
