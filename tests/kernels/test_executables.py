@@ -12,12 +12,14 @@ import numpy as np
 import pytest
 
 from prokf import installation
+from prokf.answers.watchers import watchers_of
 from prokf.filters import METHODS, linearize
 from prokf.kernels import executables, fingerprint, runtime, step
 from prokf.kernels.executables import Folder
 from prokf.kernels.loop import RowLoop
 from prokf.kernels.model import build_model
 from prokf.models.plugins import PythonSensor
+from tests.specs import ship
 
 ANGLES = np.array([1.0, 7.0])
 WRAPPED = [1, 7 - 2 * np.pi]
@@ -190,3 +192,21 @@ def test_a_loop_is_optimised_or_not_whatever_ran_before(work):
     results += [loop(rows), loop(rows)]
     assert work.count("compile") == 2
     assert [result["angle"][0] for result in results] == pytest.approx([WRAPPED[1]] * 3)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"motion": "series"},
+        {"motion": {"type": "series", "jumps": {"least": 1}}, "totals": ["rise"]},
+        ship("auto", totals=["distance"], zones={"yard": {"at": [50, 8], "radius": 100}}),
+        {
+            "motion": {"type": "expression", "states": ["x"], "next": {"x": "0.9 * x"}, "Q": 1},
+            "sensors": {"gauge": {"type": "expression", "outputs": ["x"], "std": 1}},
+        },
+    ],
+)
+def test_built_in_kernels_can_be_kept(spec):
+    model = build_model(spec)
+    watchers = watchers_of(model)
+    assert fingerprint.is_describable(model.shape, watchers and watchers.shape)
