@@ -71,6 +71,15 @@ def test_values_leave_the_geometry_alone(frame):
     assert {"lat", "at_input"}.isdisjoint(result.columns)
 
 
+def test_a_geoseries_and_shapes_that_are_not_points(frame):
+    source = as_points(frame[frame["vehicle_id"] == 31], 32632)
+    assert prokf.filter(source.geometry, **GIVEN).crs == 32632
+    areas = source.set_geometry(source.buffer(5).array)
+    with pytest.warns(prokf.Doubt, match="not points"):
+        result = prokf.filter(areas, method="kf", **GIVEN)
+    assert result.geometry.equals(areas.geometry)
+
+
 def test_a_place_given_as_arrays(frame, expected):
     place = {"lat": frame["latitude"].to_numpy(), "lon": frame["longitude"]}
     result = prokf.filter(frame[["timestamp", "vehicle_id"]], **place, **GIVEN)

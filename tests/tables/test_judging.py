@@ -41,6 +41,7 @@ def names(columns):
         (RIDE | {"sensor": np.where(ROWS % 5, "gps", "network")}, []),
         (RIDE | {"cell_id": ROWS // 7 % 3}, []),
         (RIDE | {"stop_id": ROWS // 10}, []),
+        (RIDE | {"name": np.where(ROWS, "", "Ride")}, []),
         (PAIR | {"provider": np.where(ROWS % 2, "gps", "network")}, []),
         (RIDE | {"lat": LAT + 0.01 * (ROWS % 5 == 0), "user": 7, "k": ROWS % 5 == 0}, ["user"]),
         (RIDE | {"time": TIME + 900 * (ROWS // 20), "run_id": ROWS // 20}, ["run_id"]),
@@ -115,6 +116,12 @@ def joined(pattern):
         {"lat": sexagesimal(LAT, "N"), "lon": sexagesimal(LON, "E")},
         {"LATITUDE N/S": joined("{lat}N"), "LONGITUDE E/W": joined("{lon}E")},
         {"a": joined("{lat}N"), "b": joined("{lon}E")},
+        {"where": joined("{lat}N, {lon}E")},
+        {
+            "Position": [
+                f"N47 {a % 1 * 60:.5f} E8 {b % 1 * 60:.5f}" for a, b in zip(LAT, LON, strict=True)
+            ]
+        },
         {"geometry": joined("POINT ({lon} {lat})")},
         {"GPS": joined("{lat} {lon}")},
         {"location": joined("({lat}, {lon})")},
@@ -220,6 +227,8 @@ def test_a_clock_as_one_number(parts):
         ({"time": ROWS // 3, "v": LEVEL}, "time of the row before.*--id"),
         (RIDE | {"lat": 47.1, "lon": 8.2, "level": LEVEL}, "never changes.*--values"),
         ({"time": TIME, "trip_id": 7 * ROWS}, "only numbers are ids.*--values"),
+        (RIDE | {"lat": np.radians(LAT), "lon": np.radians(LON)}, "radians.*--place-unit"),
+        ({"Zeit": [f"{1 + k % 28}. Mai 2024" for k in ROWS], "v": LEVEL}, "not read as a time"),
         (RIDE | {"time": 200 * ROWS}, "200 s apart.*--time-unit"),
     ],
 )

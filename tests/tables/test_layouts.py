@@ -37,6 +37,7 @@ SERIES = {
         each | {"rx": [{"time": each["time"], "rssi": "weak", "id": k} for k in "abc"]}
         for each in READINGS
     ],
+    "in a feature": {"type": "Feature", "geometry": None, "properties": {"series": READINGS}},
     "as pairs": {"data": {"result": [{"metric": {"job": "a"}, "values": PAIRS}]}},
     "with names apart": {"results": [{"series": [{"columns": ["time", "v"], "values": PAIRS}]}]},
     "by push key": {f"-N{k}x": reading for k, reading in enumerate(READINGS)},
@@ -83,6 +84,8 @@ def test_a_fleet_in_json(name):
 TEXTS = {
     "logfmt": "".join(f'time={t} msg="a b" level={v}\n' for t, v in PAIRS),
     "line protocol": "".join(f"tank,site=a level={v} {t}000000000\n" for t, v in PAIRS),
+    "documents appended": "".join(json.dumps(each, indent=2) + "\n" for each in READINGS),
+    "a sorted frame": ",time,v\n" + "".join(f"{t % 97},{t},{v}\n" for t, v in PAIRS),
     "cut short": lines(READINGS) + '{"time": 17',
     "under a table of one row": "latitude,longitude,height\n47.1,8.2,410\n\ntime,level (°C)\n"
     + "".join(f"{t},{v}\n" for t, v in PAIRS),

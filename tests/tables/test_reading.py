@@ -56,6 +56,7 @@ VARIANTS = {
     "ctime": with_times(lambda s: f"Thu Mar 14 10:00:0{s} UTC 2024"),
     "JavaScript": with_times(lambda s: f"Thu Mar 14 2024 11:00:0{s} GMT+0100 (Central Europe)"),
     "a web server's": with_times(lambda s: f"14/Mar/2024:05:00:0{s} -0500"),
+    "the clock first": with_times(lambda s: f"10:00:0{s} 14-Mar-2024"),
     "EXIF": with_times(lambda s: f"2024:03:14 10:00:0{s}"),
     "basic ISO": with_times(lambda s: f"20240314T10000{s}Z"),
     "a file name's": with_times(lambda s: f"2024-03-14_10-00-0{s}"),

@@ -22,7 +22,7 @@ class Geometry:
     column: Column
     """As WKB."""
     derived: list[Column]
-    """Latitude and longitude; or x and y, where the CRS is not the Earth's."""
+    """Latitude and longitude; or x and y, where the CRS is not the Earth's; or none, for lines."""
     about: dict[str, Any]
     """GeoParquet's metadata."""
     projection: Any
@@ -31,6 +31,8 @@ class Geometry:
 
     def moved(self, estimates: np.ndarray) -> pa.Array:
         """The points, at estimates of the derived columns. They keep their heights."""
+        if not self.derived:
+            return self.column.cells
         x, y = estimates.T[::-1] if self.is_place else estimates.T
         if self.projection:
             x, y = self.projection.transform(x, y, direction="INVERSE")
@@ -43,6 +45,8 @@ class Geometry:
 
     def metadata(self, raw_name: str | None) -> dict[str, str]:
         """For a table with the points moved, and the raw ones under `raw_name`."""
+        if not self.derived:
+            return {"geo": json.dumps(self.about)}
         name, columns = self.about["primary_column"], self.about["columns"]
         own = {k: v for k, v in columns[name].items() if k not in ("bbox", "covering")}
         own["encoding"] = "WKB"
@@ -64,6 +68,7 @@ def with_geometry(table: Table, metadata: str | bytes | None) -> Table:
     except (ValueError, KeyError, TypeError, AttributeError, struct.error) as error:
         raise Invalid(f"the geometry or its description is damaged: {error!r}") from None
     if np.isinf(points).any() or not np.isfinite(points).any():
+        table.geometry = Geometry(column, [], about, None, True)
         return table
     projection, is_place = None, True
     if crs is None:

@@ -17,7 +17,8 @@ TIME = (
 THINGS = (
     "mmsi icao24 icao imo individual animal vehicle veh vessel ship device dev imei entity uid "
     "user taxi cab bus truck car bike aircraft drone robot tracker asset bird object agent "
-    "person ped pedestrian player subject participant driver buoy platform storm callsign"
+    "person ped pedestrian player subject participant driver buoy platform storm callsign "
+    "plate vin"
 )
 JOURNEYS = "track trk trajectory traj trip flight session ride"
 LABELS = (

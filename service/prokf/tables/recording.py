@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from prokf.errors import Invalid
 from prokf.tables.judging import accuracy, columns, identity, places
-from prokf.tables.judging.clock import choose_time
+from prokf.tables.judging.clock import check_none_unread, choose_time
 from prokf.tables.judging.plausibility import check_tracks
 from prokf.tables.names import bare_name, distinct
 from prokf.tables.notes import WARNING, Note, counted, listed
@@ -102,6 +102,8 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     if time:
         clock = _read_times(time, table, options, np.isnan(values).all(1) if place else None)
         note(f"time: {_shown(time)}, as {clock.meaning} (--time, --time-unit, --date-order)")
+    elif options.time is None:
+        check_none_unread(free(), note)
     if clock.doubt:
         note(f"{WARNING}{clock.doubt}. All rows are of one day, so the estimates do not change")
 

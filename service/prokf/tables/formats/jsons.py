@@ -18,6 +18,7 @@ GPSD_FIELDS = ("time", "lat", "lon", "altMSL", "speed", "track", "eph", "mode", 
 STAMPED = re.compile(r'([^{"\n]{1,200}[ \t])(\{ ?".*\})[ \t]*')
 """An object after a logger's own time, or a broker's topic."""
 
+_NEXT = re.compile(r"[^\s,`]")
 # Numbers stay as they were written, so that an id or a time is echoed unchanged.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
@@ -32,12 +33,22 @@ def read_json(text: str, preamble: str, note: Note) -> Table:
     first_line = preamble.count("\n") + 1
     try:
         document, end = (None, 0) if is_stamped(text) else _DECODER.raw_decode(text)
-        if text[end : end + 1000].strip(" \t\n`"):
-            return read_lines(enumerate(lines_of(_whole_lines(text, note)), first_line), note)
-        return _from_document(document, note)
+        if not text[end : end + 1000].strip(" \t\n`"):
+            return _from_document(document, note)
+        if "\n" in text[:end] or (end and text[end] == "{"):
+            return _from_lines(_one_after_another(text), note)
+        return read_lines(enumerate(lines_of(_whole_lines(text, note)), first_line), note)
     except (ValueError, TypeError, RecursionError) as error:
         line = first_line + getattr(error, "lineno", 1) - 1
         raise Invalid(f"line {line}: expected JSON, but {error}") from None
+
+
+def _one_after_another(text: str) -> Iterator[tuple[int, Any]]:
+    """Documents that were appended to one file, each with its number."""
+    start, number = 0, 0
+    while found := _NEXT.search(text, start):
+        document, start = _DECODER.raw_decode(text, found.start())
+        yield (number := number + 1), document
 
 
 def _whole_lines(text: str, note: Note) -> str:

@@ -39,8 +39,9 @@ def best_route(items: list[Any], is_envelope: bool = False) -> Route:
 
 
 def check_not_lists(table: Table) -> None:
-    """A few records that are mostly long lists are columns, with nothing to tell their times."""
-    lists = [name.rpartition(".")[0] for name in table.names if name.endswith(f".{LONG_LIST}")]
+    """A few records that are mostly long lists were not understood."""
+    found = (re.match(rf"(.*?)\.{LONG_LIST}(\.|$)", name) for name in table.names)
+    lists = list(dict.fromkeys(match[1] for match in found if match))
     if lists and len(table.lines) < LONG_LIST:
         raise Invalid(
             f"the numbers are in lists with no times, under {lists[:5]}; "
@@ -165,7 +166,9 @@ def _is_nested(value: Any) -> bool:
 
 def _lists_in(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
     """Lists of records in an object and the objects in it, however they are laid out."""
-    if not isinstance(node, dict) or is_feature(node):
+    if is_feature(node):
+        node, path = node.get("properties"), path + "properties."
+    if not isinstance(node, dict):
         return
     if keyed := _by_key(node):
         yield path + "*", keyed

@@ -42,6 +42,8 @@ NOT_READ = {
     rb"(.*\n){0,3}\[header\]\s+satellites": ("a Racelogic VBO log", TO_GPX),
     rb"(#.*\n)*~V(?i:ersion|\s)": ("a LAS well log", TO_CSV),
     rb"\([\d.]+\) +v?can\d": ("a CAN log", "decode it, as with cantools"),
+    rb"LOCATION,.*\nDESIGN CONDITIONS": ("an EnergyPlus weather file", TO_CSV),
+    rb"(---\s+)?header: *\r?\n +\w+:|%YAML": ("YAML, as of ROS", "echo the topic as CSV"),
     rb"version https://git-lfs": ("a Git LFS pointer", "fetch the file with git lfs pull"),
 }
 

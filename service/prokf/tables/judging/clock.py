@@ -17,6 +17,7 @@ from prokf.tables.names import (
     rank,
     vocabulary,
 )
+from prokf.tables.notes import WARNING, Note
 from prokf.tables.numbers import is_numeric, rough_numbers
 from prokf.tables.table import Column
 from prokf.tables.times import CLOCKS, UNIT_WORDS, clock_unit, is_offset_from, is_zone, unit_in
@@ -98,6 +99,15 @@ def choose_time(free: Sequence[Column], rows: np.ndarray) -> list[Column]:
         )
         return way + (finer or [c for c in free if not is_zoned and is_zone(c)])[:1]
     return way
+
+
+def check_none_unread(free: Sequence[Column], note: Note) -> None:
+    """For a table in which no time was found."""
+    for column in free:
+        is_named = column.is_text and rank(column.name, TIME) is not None
+        if is_named and not is_numeric(column) and column.mostly(re.compile(r"\d").search):
+            shown = f"{column.name!r} holds {column.sample[0][:40]!r}"
+            note(f"{WARNING}{shown}, which is not read as a time; write it as ISO 8601")
 
 
 def _is_clockwork(column: Column) -> bool:

@@ -102,6 +102,10 @@ def choose_values(free: Sequence[Column], rows: np.ndarray) -> tuple[list[Column
     for name in ("value", "state"):
         if name in by_name and (name == "value" or len(numeric) == 1):
             return [by_name[name]], "values"
+    # pandas' index has no name, and stays with its rows when they are sorted.
+    is_indexed = not all(is_unnamed(column.name) for column in free)
+    indexes = [c for c in numeric if is_indexed and c.name in ("column 1", "Unnamed: 0")]
+    numeric = [c for c in numeric if c not in indexes or not c.mostly(str.isdigit)] or numeric
     measured = [c for c in numeric if not is_bookkeeping(c, rows) and not _is_absent(c, rows)]
     return measured or numeric, "values"
 
@@ -118,6 +122,8 @@ def check_values(values: Sequence[Column], table: Table, note: Note) -> None:
         note(f"{WARNING}its only numbers are ids, which are no readings; see --values")
     if len(values) > WIDE and is_unnamed(values[0].name) and not values[0].is_typed:
         note(f"{WARNING}all {len(values)} columns with no name are taken for readings (--values)")
+    if table.geometry and not table.geometry.derived:
+        note(f"{WARNING}the geometry is not points, so it is not filtered; see --lat and --values")
     if not values:
         raise Invalid(
             f"found no column of numbers to filter among {[n[:40] for n in table.names[:30]]}; "

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from prokf.tables import names
 from prokf.tables.dates import looks_like_time
@@ -226,7 +227,13 @@ def _could_label(column: Column) -> bool:
         return False
     if claim_of(column.name) == Claim.NONE and column.mostly(looks_like_time):
         return False
-    return not column.mostly(_is_fraction)
+    is_remark = claim_of(column.name) > Claim.ID and 2 * _blanks(column) > len(column.cells)
+    return not is_remark and not column.mostly(_is_fraction)
+
+
+def _blanks(column: Column) -> int:
+    cells = column.cells
+    return int(cells.null_count + (pc.sum(pc.equal(cells, "")).as_py() if column.is_text else 0))
 
 
 def _is_fraction(cell: str) -> bool:

@@ -39,6 +39,7 @@ _PAIR = (
     rf"(?i)^(?:srid=4326;)?(?:geo:|point ?z? ?)?[\[(]? *(?P<a>{_NUMBER})°?[,; ] *"
     rf"(?P<b>{_NUMBER})°?(?:[,; ] *[-+\d.]+)? *[\])]?$"
 )
+_LETTERED_PAIR = re.compile(r"([NS] ?\d[^A-Z,]+|\d[^A-Z,]+[NS]),? +([EW] ?\d[^A-Z]+|\d[^A-Z]+[EW])")
 _SEXAGESIMAL = re.compile(
     r"([NSEW-]?) ?(\d{1,3})(?:[°º:d ] ?|deg )(\d\d?(?:[.,]\d+)?)(?:['′’:m ] ?(?:(\d\d?(?:[.,]\d+)?)"
     r"(?:[\"″”s]|'')?)?)? ?([NSEW]?)|([NSEW]) ?(\d+(?:[.,]\d+)?)°?"
@@ -68,6 +69,8 @@ def choose_place(table: Table, free: Sequence[Column], options: Options) -> Plac
         words = set(main_words(column.name))
         is_named = bool(lat or lon or words & (PAIR_NAMES | {"lat", "latitude"}))
         is_named = is_named or column.mostly(lambda cell: cell.startswith("POINT"))
+        if column.is_text and column.mostly(_LETTERED_PAIR.fullmatch):
+            return Place([column], [])
         is_point = column.is_text and column.mostly(lambda cell: re.match(_PAIR, cell))
         if is_point and is_named and column.mostly(lambda cell: "." in cell):
             return Place([column], [])
@@ -199,6 +202,8 @@ def _unit_of(place: Place, points: np.ndarray, note: Note) -> str:
     if stated or not len(some) or np.median(some.max(1)) <= 360:
         if stated:
             note(f"latitude and longitude are in {stated}, as their names say (--place-unit)")
+        elif _could_be_radians(some):
+            note(f"{WARNING}these places are off West Africa, or else radians (--place-unit)")
         return stated or "deg"
     size, unit = np.median(some, 0), "deg"
     if (some % 1).any():
@@ -214,6 +219,11 @@ def _unit_of(place: Place, points: np.ndarray, note: Note) -> str:
     return unit
 
 
+def _could_be_radians(sizes: np.ndarray) -> bool:
+    in_range = ((sizes > 0.05) & (sizes <= (np.pi / 2, np.pi))).all()
+    return bool(len(sizes) > 9 and in_range and (np.round(sizes, 6) != sizes).any())
+
+
 def _read_angles(column: Column, table: Table, options: Options) -> np.ndarray:
     if not column.is_text or is_numeric(column) or not column.mostly(_SEXAGESIMAL.fullmatch):
         return parse_numbers(column, table, options.decimal, is_small=True, is_angle=True)
@@ -223,7 +233,7 @@ def _read_angles(column: Column, table: Table, options: Options) -> np.ndarray:
 
 
 def _sexagesimal(cell: str) -> float:
-    if not (found := _SEXAGESIMAL.fullmatch(cell)):
+    if not (found := _SEXAGESIMAL.fullmatch(re.sub(r"^([\d.]+)°? ?([NSEW])$", r"\2\1", cell))):
         return np.nan if is_missing(cell) else np.inf
     parts = (found[2] or found[7], found[3] or "0", found[4] or "0")
     angle = sum(float(part.replace(",", ".")) / 60**k for k, part in enumerate(parts))
@@ -231,6 +241,11 @@ def _sexagesimal(cell: str) -> float:
 
 
 def _read_pairs(column: Column, table: Table) -> np.ndarray:
+    if column.mostly(_LETTERED_PAIR.fullmatch):
+        halves = (_LETTERED_PAIR.fullmatch(cell) or [cell] * 3 for cell in column.text.to_pylist())
+        points = np.array([[_sexagesimal(half[1]), _sexagesimal(half[2])] for half in halves])
+        _refuse(np.isinf(points).any(1), column, table, "a latitude and a longitude")
+        return points
     parts = pc.extract_regex(column.text, _PAIR).flatten()
     points = np.column_stack([p.cast("float64").to_numpy(zero_copy_only=False) for p in parts])
     unread = np.flatnonzero(np.isnan(points[:, 0]))
