@@ -64,7 +64,10 @@ class Shared(Service):
 
     def socket(self, name, path="/v1/stream"):
         headers = bearer(self.keys[name])
-        return connect(self.ws_url + path, ssl=self.tls, additional_headers=headers)
+        # This client reads and writes on two threads, and hangs now and then on TLS 1.3's tickets.
+        tls = ssl.create_default_context(cafile=self.ca)
+        tls.maximum_version = ssl.TLSVersion.TLSv1_2
+        return connect(self.ws_url + path, ssl=tls, additional_headers=headers)
 
     def sdk(self, name):
         return Client(self.url, api_key=self.keys[name], verify=self.ca)
