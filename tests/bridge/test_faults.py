@@ -75,6 +75,22 @@ def test_a_session_that_makes_no_kafka_topic(tansu, server, name, tmp_path):
     assert letter["stored"] and letter["payload"] == "1" and f"est-{name}:bb" in letter["reason"]
 
 
+def test_kafka_topics_that_are_missing(tansu, server, name, tmp_path):
+    """One session's own topic is its fault alone. A topic for all is the set-up's."""
+    for topic in ("gauges", f"est-{name}b"):
+        tansu.create(topic)
+    tansu.send("gauges", [(f"{name}a", 1), (f"{name}b", 2)])
+    options = "allow.auto.create.topics=false;topic.metadata.propagation.max.ms=500"
+    arguments = tmp_path, tansu.url, server.url, walk(), "--topic", "gauges", "--group", name
+    arguments += "--kafka-options", f"{options};{QUICK[1]}"
+    assert "--publish" in Bridge(*arguments, "--publish", "absent").refusal()
+    assert tansu.committed(name, "gauges") == 0
+    with Bridge(*arguments, "--publish", "est-{session}") as bridge:
+        wait_until(lambda: tansu.committed(name, "gauges") == 2)
+        assert bridge.counts()["unpublished"] == 1
+    assert tansu.read(f"est-{name}b", 1)[0][1]["y"] == [2]
+
+
 @pytest.mark.usefixtures("mosquitto")
 def test_topics_that_an_acl_denies(server, stored, name, tmp_path):
     """One session's own topic is its fault alone. A topic for all is the set-up's."""

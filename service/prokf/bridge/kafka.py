@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
+from math import inf
 from threading import Event
 from typing import Any
 
@@ -65,6 +66,7 @@ class Kafka:
         self._positions = Positions()
         self._early: list[Message] = []
         self._is_paused = self._is_up = False
+        self._joins_by = time.monotonic() + QUIET_SECONDS
         self._failure: Exception | None = None
         self._logged_at: dict[int, float] = {}
         # Under the newer protocol the broker sets the timeout, and moves only some partitions.
@@ -94,6 +96,9 @@ class Kafka:
         if self._is_paused:
             self._is_paused = False
             self._consumer.resume(self._consumer.assignment())
+        if time.monotonic() > self._joins_by:  # librdkafka itself says nothing
+            self._joins_by = inf
+            log.warning("no partitions yet: the broker may lack --topic, or this group.protocol")
         messages, self._early = self._early, []
         # A batch waits to be full, so wait for one message and add those that are there.
         if is_idle and not messages:
@@ -260,7 +265,8 @@ class Kafka:
             self._positions.assign(partition, starts.get(partition))
         (consumer.assign if self._is_classic else consumer.incremental_assign)(partitions)
         (consumer.pause if self._is_paused else consumer.resume)(partitions)
-        self._is_up, names = True, list(map(_name, self._positions.committed))
+        self._is_up, self._joins_by = True, inf
+        names = list(map(_name, self._positions.committed))
         log.info("subscribed", broker=str(self._address), partitions=names)
 
     def _on_revoke(self, _: Consumer, partitions: list[TopicPartition]) -> None:
