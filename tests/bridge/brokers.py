@@ -165,7 +165,8 @@ class Bridge(Process):
         self.env, self._subscriptions = os.environ | (env or {}), 0
 
     def start(self, wait=True):
-        self._subscriptions = len(self.events("subscribed")) if self.process else 0
+        (self.folder / "output.log").touch()
+        self._subscriptions = len(self.events("subscribed"))
         return super().start(wait)
 
     def is_ready(self):

@@ -53,7 +53,7 @@ def test_equal_readings_stay_two_when_packet_ids_come_again(
 
 def test_no_odd_observation_blocks_the_rest(mosquitto, server, stored, name, tmp_path):
     odd = [True, "", "x" * 999, -1e308, [], [[]], [None], ["x"], {}, {"a": [1]}, [1] * 999]
-    fields = ("y", "t", "id", "sensor", "std", "R", "u", "at")
+    fields = ("y", "t", "id", "sensor", "std", "R", "u", "at", "params", "H")
     payloads = [{"y": 1, field: value} for field in fields for value in odd]
     with Bridge(tmp_path, mosquitto.url, server.url, walk(), "--topic", f"{name}/+") as bridge:
         mosquitto.send(f"{name}/odd", *payloads)
@@ -121,3 +121,29 @@ def test_tls_and_credentials(server, stored, name, tmp_path):
 )
 def test_a_mistake_ends_it_at_the_start(mosquitto, server, tmp_path, spec, flags, said):
     assert said in Bridge(tmp_path, mosquitto.url, server.url, spec, *flags).refusal()
+
+
+def test_a_readings_own_params_and_h(mosquitto, server, client, stored, name, tmp_path):
+    """Named by flags, and as an observation's own keys."""
+    formula = {"type": "expression", "outputs": ["gain * x"], "params": {"gain": 1}, "std": 1}
+    linear = {"type": "linear", "H": [[1]], "std": 1}
+    spec = walk(sensors={"formula": formula, "linear": linear})
+    readings = [
+        {"y": 4, "t": 1, "sensor": "formula", "params": {"gain": 2}},
+        {"y": 9, "t": 2, "sensor": "linear", "H": [[3]]},
+        {"y": 8, "t": 3, "sensor": "formula", "params": {"gain": 4}},
+        {"y": 9, "t": 4, "sensor": "linear", "H": [[5]]},
+    ]
+    expected = client.session(f"{name}-direct", spec).observe_many(readings)
+    named = "--y", "v", "--t", "at", "--sensor"
+    runs = [
+        ([], readings[:2]),
+        ([*named, "formula", "--params", "gain=amp.g"], [{"v": 8, "at": 3, "amp": {"g": 4}}]),
+        ([*named, "linear", "--H", "price"], [{"v": 9, "at": 4, "price": 5}]),
+    ]
+    count = 0
+    for flags, payloads in runs:
+        with Bridge(tmp_path, mosquitto.url, server.url, spec, "--topic", name, *flags):
+            mosquitto.send(name, *payloads)
+            history = stored(name, count := count + len(payloads))
+    assert [estimate.mean for estimate in history] == [estimate.mean for estimate in expected]

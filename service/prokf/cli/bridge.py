@@ -110,9 +110,12 @@ def _mapper(arguments: argparse.Namespace, spec: Any) -> "Mapper":
     from prokf.bridge.payloads import MODEL_INPUTS, Mapper
     from prokf.bridge.probation import sensors_of
 
-    # A payload's own `params` or `H` means something else, unless a sensor has that key.
+    # A payload's own `params` or `H` means something else, unless a sensor can take it.
     sensors = [one for one in (sensors_of(spec) or {}).values() if isinstance(one, dict)]
-    inputs = [key for key in MODEL_INPUTS if spec is None or any(key in one for one in sensors)]
+    keys = {key for one in sensors for key in one}
+    if any(one.get("type") == "python" for one in sensors):  # its params may be its model's
+        keys.add("params")
+    inputs = [key for key in MODEL_INPUTS if spec is None or key in keys]
     flags = ("y", "t", "std", "session", "sensor", "prefix", "ids", "params", "H")
     return Mapper(**{flag: getattr(arguments, flag) for flag in flags}, inputs=inputs)
 
