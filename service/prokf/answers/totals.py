@@ -26,7 +26,11 @@ TURN = 5.0
 
 
 class Path(NamedTuple):
-    """A pen follows the velocity, which is smooth, on a slack tie to the position."""
+    """A pen follows the velocity, which is smooth, on a slack tie to the position.
+
+    It gives each leg's direction. How far the position went that way is the leg's length: jitter
+    cancels out of that, and a velocity that lags through a stop adds nothing.
+    """
 
     distance: Array
     moving_time: Array
@@ -34,6 +38,7 @@ class Path(NamedTuple):
     velocity: Array
     slack: Array  # from the pen to the position
     leg: Array  # the pen's way since distance was last counted
+    moved: Array  # and the position's
     leg_time: Array
 
 
@@ -67,15 +72,15 @@ class Totals:
 
     def step(self, numbers: Array, state: Array, seen: Seen) -> Answer:
         since = state[0]
-        path = Path._make([*state[1:3], *state[3:11].reshape(4, 2), state[11]])
-        climb = Climb(*state[12:])
+        path = Path._make([*state[1:3], *state[3:13].reshape(5, 2), state[13]])
+        climb = Climb(*state[14:])
         begins = jnp.isnan(since) | seen.has(RESTARTED)
         path = self._travel(path, seen, jnp.maximum(seen.t - since, 0), begins)
         climb = self._climb(climb, seen, begins, numbers[seen.sensor - 1] > 0)
         stepped = jnp.hstack([seen.t, *path, *climb])
         # A prediction may yet prove wrong, and a total never shrinks.
         state = jnp.where(seen.is_informed, stepped, state)
-        return Answer(state, state[np.array([1, 2, 12, 13])])
+        return Answer(state, state[np.array([1, 2, 14, 15])])
 
     def _travel(self, path: Path, seen: Seen, dt: Array, begins: Array) -> Path:
         axes, (mean, cov) = self.axes, seen.estimate
@@ -95,15 +100,18 @@ class Totals:
         leg, leg_time = path.leg + chord + path.slack - slack, path.leg_time + dt
         length, speed = _length(leg), jnp.maximum(_length(velocity), _length(path.velocity))
         counts = (is_sure | (length > band)) & ~begins
-        moved = jnp.where(WAIT * length < speed * leg_time, length / speed, leg_time)
+        moved = path.moved + chord
+        ahead = jnp.where(length > 0, jnp.maximum(total(moved * leg), 0) / length, 0)
+        moving = jnp.where(WAIT * length < speed * leg_time, length / speed, leg_time)
         kept = jnp.where(seen.has(FALSE_START), 0, 1)
         return Path(
-            distance=kept * path.distance + jnp.where(counts, length, 0),
-            moving_time=kept * path.moving_time + jnp.where(counts, moved, 0),
+            distance=kept * path.distance + jnp.where(counts, ahead, 0),
+            moving_time=kept * path.moving_time + jnp.where(counts, moving, 0),
             position=position,
             velocity=velocity,
             slack=jnp.where(begins, 0, slack),
             leg=jnp.where(counts | begins, 0, leg),
+            moved=jnp.where(counts | begins, 0, moved),
             leg_time=jnp.where(counts | begins, 0, leg_time),
         )
 
@@ -127,7 +135,7 @@ class TotalsWatch:
     """All totals are kept, and those that were asked for are reported."""
 
     rewinds = True
-    fresh = np.append(np.nan, np.zeros(15))
+    fresh = np.append(np.nan, np.zeros(17))
 
     def __init__(self, model: Model, names: list[str]) -> None:
         self.watcher = Totals(model.layout.axes, model.layout.blocks > 1)
