@@ -63,6 +63,15 @@ def test_a_report_on_change_holds_until_the_next():
     np.testing.assert_allclose(smoothed, [2000, 2000, 2000, 0, 0, 500], atol=45)
 
 
+def test_a_silence_counts_towards_a_zones_dwell():
+    zones = {"off": {"max": 100, "dwell": 60}}
+    track = Track(gauge("pro", 10, 15, on_change=True) | {"zones": zones})
+    track.observe_many(bodies([0, 5, 10, 15], [2000, 2000, 2000, 0]))
+    assert "events" not in track.forecast([100], None)[0]
+    assert not hasattr(track.predict(30.0), "events")
+    assert track.predict(30.0).events == [{"type": "enter", "zone": "off", "t": 15}]
+
+
 def test_a_place_that_is_reported_on_change_stays_put():
     sensors = {"gps": {"type": "position", "std": 5, "on_change": True}}
     track = Track(ship("kf", sensors=sensors))

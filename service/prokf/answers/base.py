@@ -30,6 +30,8 @@ class Seen(NamedTuple):
     variance: Array  # (p,) of the reading's noise: its own, or else its sensor's
     innovation: Array  # (p,) NaN where nothing was compared
     nis: Array
+    holds: bool
+    """Whether a sensor reports `on_change`, so that a silence repeats its last reading."""
 
     def has(self, flags: int) -> Array:
         """Whether the step has any of these flags of `record`."""
@@ -38,7 +40,9 @@ class Seen(NamedTuple):
     @property
     def is_informed(self) -> Array:
         """Whether the estimate has just taken in a reading, and so is no mere prediction."""
-        return (self.sensor > 0) & ~self.has(record.MISSING | record.DOUBTED | record.UNSTARTED)
+        is_read = (self.sensor > 0) & ~self.has(record.MISSING)
+        is_held = self.holds & (self.dt > 0)
+        return (is_read | is_held) & ~self.has(record.DOUBTED | record.UNSTARTED)
 
 
 class Answer(NamedTuple):

@@ -42,6 +42,7 @@ class WatchShape:
     geodetic: bool
     reading_size: int
     noise_sizes: tuple[int, ...]
+    holds: bool
 
     is_slow = False
     is_small = True
@@ -109,6 +110,7 @@ def _seen(shape: WatchShape, row: dict[str, Any]) -> Seen:
         variance=of_sensor(row["sensor"], variances, jnp.full(components, jnp.nan)),
         innovation=row["innovation"],
         nis=row["nis"],
+        holds=shape.holds,
     )
 
 

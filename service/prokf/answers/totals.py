@@ -120,7 +120,7 @@ class Totals:
         height, variance = seen.estimate.mean[axis], seen.estimate.cov[axis, axis]
         # Much of a sensor's error is drift, which no filter averages away.
         read = seen.variance[min(axis, len(seen.variance) - 1)]
-        std = jnp.sqrt(jnp.where(reads_height, jnp.maximum(variance, read), variance))
+        std = jnp.sqrt(jnp.where(reads_height, jnp.fmax(variance, read), variance))
         change = height - climb.extreme
         counts = ((change * climb.direction > 0) | (jnp.abs(change) > TURN * std)) & ~begins
         return Climb(

@@ -41,6 +41,7 @@ class Watchers:
                 geodetic=filtering.geodetic,
                 reading_size=filtering.reading_size,
                 noise_sizes=filtering.noise_sizes,
+                holds=any("on_change" in sensor.numbers for sensor in model.sensors),
             )
         )
         self.fresh = np.concatenate([[NO_TIME], *(watch.fresh for watch in watches)])
