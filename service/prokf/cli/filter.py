@@ -22,6 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
     parser.add_argument("--smooth", action="store_true", help="use later readings too")
     parser.add_argument(
+        "--forecast",
+        type=float,
+        metavar="SECONDS",
+        help="add rows so far past the end of each track, with 95%% intervals",
+    )
+    parser.add_argument(
         "-o", "--output", metavar="OUT", help="CSV, or by its name TSV, Parquet, GPX or GeoJSON"
     )
     parser.add_argument(
@@ -49,7 +55,12 @@ def _filter_whole(arguments: argparse.Namespace) -> "Iterator[Recording] | None"
 
     output, picture = _paths(arguments)
     options, write = options_of(arguments), writing.writer_for(output, note)
-    may_stream = write is writing.write_csv and not (arguments.smooth or picture)
+    forecast = arguments.forecast
+    if forecast is not None and write is writing.write_gpx:
+        raise Invalid("--forecast: GPX cannot tell it from the track; write CSV or GeoJSON instead")
+    may_stream = write is writing.write_csv and not (
+        arguments.smooth or picture or forecast is not None
+    )
     recording = read_input(arguments, may_stream)
     if not isinstance(recording, Recording):
         return recording
@@ -60,7 +71,9 @@ def _filter_whole(arguments: argparse.Namespace) -> "Iterator[Recording] | None"
         ]
         is_geodetic = starting_spec(recording, options).get("frame") == "wgs84"
         writing.check_writable(write, recording, is_geodetic)
-        results = filter_recording(recording, options, arguments.smooth, note).results
+        recording, _, results = filter_recording(
+            recording, options, arguments.smooth, note, forecast
+        )
         if targets[1]:
             from prokf.tables.plot import draw
 

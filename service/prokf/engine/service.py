@@ -52,7 +52,7 @@ class Engine:
         self.limits, self.store = limits, Store(redis_url, limits.sessions)
         self._compiler, self._cache = Compiler(limits, builder), TrackCache(limits)
         self._for_steps = Threads(self._compiler, limits.work_seconds)
-        self._for_fits = Threads(self._compiler)  # a fit has a deadline of its own
+        self._for_fits = Threads(self._compiler)  # a fit is bounded by its work
         self._committer = Committer(self.store, self._cache)
         self._batcher = Batcher(
             Queue(limits.queue_depth), self._committer, self._compiler, self._for_steps
@@ -201,9 +201,9 @@ class Engine:
         with self._fits.holding(retry_after=5):
             async with self._fitting:
                 fit = await asyncio.to_thread(fit_request, request, self.limits)
-                kernel = await self._compiler.get(compile_step, fit.shape)
+                steps = [await self._compiler.get(compile_step, shape) for shape in fit.shapes]
                 fitted = await self._for_fits.run(
-                    lambda k: fit.run(partial(kernel, checkpoint=k.checkpoint))
+                    lambda k: fit.run(*(partial(step, checkpoint=k.checkpoint) for step in steps))
                 )
                 return fitted._asdict()
 

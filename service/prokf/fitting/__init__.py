@@ -1,4 +1,4 @@
-"""Fits process and sensor noise to a recording, by predictive likelihood."""
+"""Fits a spec to a recording: its noise by predictive likelihood, or a series' periods."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from prokf.errors import Invalid, Refusal, TooLarge
+from prokf.fitting.periods import PeriodFit
 from prokf.fitting.search import Fit, FitResult
 from prokf.fitting.tracks import excerpts
 from prokf.kernels.loop import compile_step
@@ -33,6 +34,11 @@ def fit_tracks(
     the spec's is: what the user knows of the sensor, or only where the search starts.
     """
     model = build_model(spec)
+    if model.shape.motion.learns_sensors:
+        first = model.slots[next(iter(model.spec["sensors"]))].number - 1
+        read = [(times, model.screened(first, values)) for times, values, *_ in tracks]
+        periods = PeriodFit(model, read, robust)
+        return periods.run(*(kernel_for(compile_step, shape) for shape in periods.shapes))
     parts = [
         _operations(model, *(column[rows] for column in tracks[track] if column is not None))
         for track, rows in excerpts(model, [len(track[0]) for track in tracks])
@@ -57,7 +63,12 @@ def _operations(
     return operations
 
 
-def fit_request(body: Any, limits: Limits) -> Fit:
+def _as_arrays(model: Model, track: Sequence[Operation]) -> tuple[np.ndarray, np.ndarray]:
+    values = [model.screened(model.slots[o.sensor].number - 1, np.array(o.y)) for o in track]
+    return np.array([operation.t for operation in track]), np.array(values)
+
+
+def fit_request(body: Any, limits: Limits) -> Fit | PeriodFit:
     """The fit that a request to the API asks for, checked but not yet run."""
     request = validate(FIT, body)
     if (count := len(request["observations"])) > limits.list_length:
@@ -80,5 +91,8 @@ def fit_request(body: Any, limits: Limits) -> Fit:
             raise refusal.within(f"item {item}") from None
         by_session.setdefault(observation.get("session", ""), []).append(operation)
     tracks = [sorted(track, key=lambda operation: operation.t) for track in by_session.values()]
+    if model.shape.motion.learns_sensors:
+        read = [_as_arrays(model, track) for track in tracks]
+        return PeriodFit(model, read, request.get("robust", True))
     parts = [tracks[track][rows] for track, rows in excerpts(model, list(map(len, tracks)))]
     return Fit(model, parts, request.get("robust", True), request.get("std") != "guess")

@@ -1,9 +1,7 @@
 """The search for the best noise."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +19,10 @@ from prokf.spec.session import Spec
 from prokf.tracks.operations import Operation
 
 OUTLIER_SHARE = 0.02
-MAX_SECONDS = 30.0
+MAX_WORK = 8_000_000
+"""Steps of a small model, over all the noises that are tried."""
+INTEGRATING_WORK = 30
+"""What a step that solves an equation counts as."""
 MAX_FACTORS = 16
 RATIOS = np.log(10.0) * np.arange(-8, 5, 1.5)
 """Process noise against sensor noise, around the knob's centre."""
@@ -45,7 +46,7 @@ class FitResult(NamedTuple):
     notice: str | None
 
 
-class _OutOfTime(Exception):
+class _OutOfWork(Exception):
     pass
 
 
@@ -57,15 +58,19 @@ class Fit:
         self._spec, self._share = model.spec, OUTLIER_SHARE * robust
         stand_in = self._model(model.spec, self._share)
         self.shape = stand_in.shape
+        self.shapes = [self.shape]
         self._recording = Recording(stand_in, tracks, robust)
         self._knobs = knobs_of(model, self._recording)
         self._best: tuple[float, Sequence[Any]] = math.inf, ()
 
     def run(self, kernel: Kernel) -> FitResult:
-        self._kernel, self._deadline = kernel, time.monotonic() + MAX_SECONDS
+        """It is bounded by work and not by time, so a busy machine gives the same result."""
+        self._kernel, self._tried, self._is_short = kernel, 0, False
         before = self._score(None)
-        with suppress(_OutOfTime):
+        try:
             self._search()
+        except _OutOfWork:
+            self._is_short = True
         if self._best[0] == math.inf:
             raise Invalid("observations: the model gives no finite prediction of them at any noise")
         spec = turned(self._spec, self._knobs, self._best[1])
@@ -75,6 +80,11 @@ class Fit:
             spec, after = self._spec, before
         fitted, values = Model(Spec.model_validate(spec)), self._recording.values
         spec, sensors, notice = honour(self._given, fitted, values, self._is_stated)
+        if self._is_short:
+            short = (
+                f"the search stopped short after {self._tried} tries, so a better noise may exist"
+            )
+            notice = "; ".join(filter(None, [short, notice]))
         return FitResult(spec, before, after, self._recording.readings, sensors, notice)
 
     def _search(self) -> None:
@@ -130,17 +140,21 @@ class Fit:
         options: dict[str, Any] = {"eps": 1e-3, "maxfun": 600, "ftol": 1e-7}
         if method == "Nelder-Mead":
             options = {"initial_simplex": simplex, "xatol": 0.005, "fatol": 0.02, "maxfev": 300}
-        scipy.optimize.minimize(
+        found = scipy.optimize.minimize(
             lambda flat: min(self._loss(split(flat)), 1e100),
             start,
             method=method,
             bounds=bounds,
             options=options,
         )
+        self._is_short |= found.status == 1  # at its limit of evaluations
 
     def _loss(self, logs: Sequence[Any]) -> float:
-        if time.monotonic() > self._deadline:
-            raise _OutOfTime
+        work = len(self._recording.operations) * (INTEGRATING_WORK if self.shape.integrates else 1)
+        # The first, coarse pass is always made.
+        if self._tried >= max(MAX_WORK / work, len(RATIOS)):
+            raise _OutOfWork
+        self._tried += 1
         score = self._score(logs)
         if score is None:
             return math.inf

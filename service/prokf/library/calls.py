@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from prokf.errors import Invalid
-from prokf.library import frames
+from prokf.library import frames, future_frames
 from prokf.library.reporting import Choices, reporting
 from prokf.tables.names import is_unnamed
 from prokf.tables.notes import Note, silent
@@ -32,6 +32,7 @@ def filter(
     *,
     method: Any = None,
     smooth: bool = False,
+    forecast: Any = None,
     time: Any = None,
     id: Any = None,
     lat: Named = None,
@@ -45,6 +46,7 @@ def filter(
 
     A path gives an Arrow table. Whatever is not given is chosen as `prokf filter` chooses it, and
     each of that command's flags is a keyword here. `choices(result)` tells what was chosen.
+    With `forecast`, in seconds or as a timedelta, rows follow for each track's future.
     """
     from prokf.tables.pipeline import filter_recording
 
@@ -53,7 +55,10 @@ def filter(
     with reporting(frames.is_file(data)) as notes:
         source = frames.collected(data)
         recording, settings = _load(source, options | named | model, notes.append)
-        outcome = filter_recording(recording, settings, smooth, notes.append)
+        outcome = filter_recording(recording, settings, smooth, notes.append, forecast)
+        if forecast is not None and not frames.is_file(data):
+            source = future_frames.extended(source, recording, outcome.recording)
+        recording = outcome.recording
         columns = estimate_columns(outcome.results)
         if frames.is_file(data):
             result = as_arrow(recording, output_of(recording, columns))

@@ -18,7 +18,7 @@ from prokf.tables.geometry import Geometry, with_geometry
 from prokf.tables.names import distinct
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
-from prokf.tables.output import INPUT, moved_points
+from prokf.tables.output import INPUT, is_alarm, moved_points
 from prokf.tables.recording import Recording
 from prokf.tables.table import Column, Table, as_array, from_arrays
 
@@ -151,30 +151,37 @@ def _frame_columns(frame: nw.DataFrame[Any]) -> Iterator[tuple[str, Any]]:
             )
         except (pa.ArrowException, TypeError, ValueError):
             yield str(name), series.to_list()
-    # An index counts if it is named or holds times; otherwise it only numbers the rows.
-    index = nw.maybe_get_index(frame)
-    levels, taken = 0 if index is None else index.nlevels, list(map(str, frame.columns))
-    for level in range(levels):
-        values = index.get_level_values(level)  # type: ignore[union-attr]
-        values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
-        if values.name is not None or values.dtype.kind in "mM":
-            name = "time" if values.name is None else str(values.name)
-        elif level < levels - 1 or (level and values.dtype.kind not in "iuf"):
-            name, values = "track", values.astype(str)  # the keys of pd.concat, or of stack
-        else:
-            continue
+    index, taken = nw.maybe_get_index(frame), list(map(str, frame.columns))
+    for name, values in ({} if index is None else levels_read(index)).values():
         taken += distinct([name], taken, "_id" if name == "track" else "_index")
         yield taken[-1], values
 
 
+def levels_read(index: Any) -> dict[int, tuple[str, Any]]:
+    """Those of a pandas index that are named or hold times. Any other only numbers the rows."""
+    found = {}
+    for level in range(index.nlevels):
+        values = index.get_level_values(level)
+        values = values.to_timestamp() if hasattr(values, "to_timestamp") else values
+        if values.name is not None or values.dtype.kind in "mM":
+            found[level] = "time" if values.name is None else str(values.name), values
+        elif level < index.nlevels - 1 or (level and values.dtype.kind not in "iuf"):
+            found[level] = "track", values.astype(str)  # the keys of pd.concat, or of stack
+    return found
+
+
 def with_columns(data: Any, given: Any, columns: list[Column], recording: Recording) -> Any:
     """A copy of `data`, of the kind that was `given`, with the columns added."""
-    added = [column.name for column in columns]
+    own = (data.dtype.names or ()) if isinstance(data, np.ndarray) else data.columns
+    added = [distinct([c.name], own)[0] if is_alarm(c) else c.name for c in columns]
     if isinstance(data, np.ndarray):
         kept = list(_array_columns(data)) if data.dtype.names else []
         names = distinct((name for name, _ in kept), added, INPUT) + added
         arrays = [array for _, array in kept]
-        arrays += [column.cells.to_numpy(zero_copy_only=False) for column in columns]
+        for column in columns:
+            # As text, since an array that holds objects cannot be saved without pickling.
+            cells = np.asarray((column.text if is_alarm(column) else column.cells).to_numpy(False))
+            arrays.append(cells.astype("U8") if is_alarm(column) else cells)
         result = np.empty(len(data), [(k, a.dtype) for k, a in zip(names, arrays, strict=True)])
         for name, array in zip(names, arrays, strict=True):
             result[name] = array

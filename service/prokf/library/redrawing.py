@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from prokf.errors import Invalid
+from prokf.record import ALARMS
 from prokf.tables.names import bare_name
 from prokf.tables.notes import silent
 from prokf.tables.numbers import parse_numbers
 from prokf.tables.options import Options
 from prokf.tables.output import INPUT
 from prokf.tables.recording import Recording, load
-from prokf.tables.results import PLACE_COLUMNS, Results
+from prokf.tables.results import AHEAD, PLACE_COLUMNS, Results, interval_names
 from prokf.tables.table import Column, Table, matches
 
 _SPELLINGS = {"lat": "latitude", "lon": "longitude"}
@@ -35,6 +36,10 @@ def recovered(table: Table, options: Options) -> tuple[Recording, Results, np.nd
     named = replace(options, lat="lat", lon="lon") if is_place else replace(options, values=shown)
     recording = load(rest, replace(named, accuracy="none"), silent)
     results = Results(names, numbers, surprising, np.zeros(len(numbers), bool))
+    if (alarm := by_name.get("alarm")) and set(alarm.sample) <= set(ALARMS.values()):
+        results.answers["alarm"] = str, alarm.text.to_numpy(zero_copy_only=False)
+    if set(future := [AHEAD, *interval_names(recording, is_place)]) <= by_name.keys():
+        results.future = {name: parse_numbers(by_name[name], table) for name in future}
     return recording, results, np.column_stack(found) if len(found) == len(shown) else None
 
 

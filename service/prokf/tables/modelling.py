@@ -3,6 +3,7 @@
 import json
 import os
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from prokf.errors import Invalid
 from prokf.fitting import FitResult, fit_tracks
 from prokf.kernels import runtime
 from prokf.kernels.model import Model, build_model
+from prokf.spec.series import MOST_AXES
 from prokf.tables.notes import WARNING, Note
 from prokf.tables.options import Options
 from prokf.tables.recording import Recording
@@ -79,6 +81,11 @@ def starting_spec(recording: Recording, options: Options) -> dict[str, Any]:
             )
         # The recording's times are in seconds already.
         spec.pop("time_unit", None)
+        motion = {"type": spec["motion"]} if isinstance(spec["motion"], str) else spec["motion"]
+        if motion["type"] == "series" and "sensors" not in spec and "initial" not in spec:
+            spec["motion"] = {"axes": recording.values.shape[1]} | motion
+    elif options.motion == "series":
+        spec = _series_spec(recording, options)
     else:
         usual = "random_walk" if recording.kind == "values" else "constant_velocity"
         # Stand-ins of the right order of magnitude, for a recording that cannot be fitted.
@@ -94,6 +101,20 @@ def starting_spec(recording: Recording, options: Options) -> dict[str, Any]:
             "sensors": {"file": {"type": "position", "std": std}},
         }
     return spec | ({"method": _method(options.method)} if options.method else {})
+
+
+def _series_spec(recording: Recording, options: Options) -> dict[str, Any]:
+    if recording.kind == "place":
+        raise Invalid("--motion: series is for values; name them with --values")
+    if options.noise is not None:
+        raise Invalid("--noise: series learns its noise; for your own, choose another --motion")
+    if (axes := recording.values.shape[1]) > MOST_AXES:
+        raise Invalid(f"found {axes} columns of values, the limit is {MOST_AXES}; see --values")
+    std = {} if options.std is None else {"std": _plain(options.std)}
+    return {
+        "motion": {"type": "series", "axes": axes},
+        "sensors": {"file": {"type": "position"} | std},
+    }
 
 
 def _usual_step(recording: Recording) -> float:
@@ -140,12 +161,15 @@ def fit_recording(recording: Recording, options: Options, robust: bool, note: No
 
 
 def choose_model(recording: Recording, options: Options, note: Note) -> Model:
-    spec = starting_spec(recording, options)
-    build_model(spec)
-    if options.spec is None:
-        spec = _with_noise(recording, spec, options, note)
-    model = build_model(spec)
-    note(f"model: {spec['motion']['type']} (--motion), method {model.shape.method} (--method)")
+    """One that tunes itself, unless the options say something of the model or its noise."""
+    stated = options.spec, options.motion, options.method, options.noise
+    if all(part is None for part in stated) and recording.kind == "values":
+        options = replace(options, motion="series")
+    model = build_model(spec := starting_spec(recording, options))
+    if options.spec is None and model.noise_keys:
+        model = build_model(_with_noise(recording, spec, options, note))
+    motion = model.spec["motion"]["type"]
+    note(f"model: {motion} (--motion), method {model.shape.method} (--method)")
     return model
 
 
@@ -156,7 +180,10 @@ def _with_noise(
     is_scatter = options.std is None and recording.stds is None
     if options.noise is None or is_scatter:
         try:
-            spec = _fit(recording, start, True, False).spec
+            fit = _fit(recording, start, True, False)
+            spec = fit.spec
+            if fit.notice:
+                note(fit.notice)
             if recording.stds is not None:  # for the rows that state none
                 spec["sensors"]["file"]["std"] = start["sensors"]["file"]["std"]
             if _noises(spec) == _noises(start):

@@ -13,7 +13,13 @@ CHOICES = {
     "time_unit": ("s", "ms", "us", "ns", "min", "h", "d", "hhmmss", "hhmmsscc", "hhmmssmmm"),
     "date_order": ("dmy", "mdy", "ymd"),
     "place_unit": ("deg", "rad", "ddmm", "e5", "e6", "e7", "semicircles"),
-    "motion": ("random_walk", "constant_velocity", "constant_acceleration", "coordinated_turn"),
+    "motion": (
+        "series",
+        "random_walk",
+        "constant_velocity",
+        "constant_acceleration",
+        "coordinated_turn",
+    ),
 }
 
 Named = str | int | Sequence[str | int] | None

@@ -36,7 +36,8 @@ def estimate_columns(results: "Results") -> list[Column]:
     arrays = [pa.array(numbers, from_pandas=True) for numbers in results.numbers.T]
     arrays.append(pa.array(results.surprising))
     arrays += [pa.array(cells, ANSWER_TYPES[kind]) for kind, cells in results.answers.values()]
-    names = distinct([*results.names, "surprising", *results.answers])
+    arrays += [pa.array(numbers, from_pandas=True) for numbers in results.future.values()]
+    names = distinct([*results.names, "surprising", *results.answers, *results.future])
     return [Column(name, cells, True) for name, cells in zip(names, arrays, strict=True)]
 
 
@@ -56,8 +57,15 @@ def output_of(recording: Recording, figures: list[Column]) -> Output:
     if time:
         labels.append(Column("time", time[0].cells if len(time) == 1 else time_text(time)))
     taken = [column.name for column in labels]
-    figures = _renamed(figures, taken, "")
-    return Output(labels, figures, _renamed(others, taken + [c.name for c in figures], INPUT))
+    alarms = list(filter(is_alarm, figures))
+    figures = _renamed([column for column in figures if column not in alarms], taken, "")
+    others = _renamed(others, taken := taken + [column.name for column in figures], INPUT)
+    return Output(labels, figures, others + _renamed(alarms, taken + [c.name for c in others], ""))
+
+
+def is_alarm(column: Column) -> bool:
+    """It comes unasked, so it moves no column of the input and takes the name of none."""
+    return column.name == "alarm" and column.is_text
 
 
 def _renamed(columns: list[Column], taken: list[str], suffix: str) -> list[Column]:

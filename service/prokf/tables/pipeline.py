@@ -1,10 +1,14 @@
 """From a table to its estimates: what the command and the library both run."""
 
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from prokf.kernels import runtime
 from prokf.kernels.model import Model
 from prokf.tables.directions import unwound
+from prokf.tables.future import extended, future_of
 from prokf.tables.modelling import choose_model, one_thread
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
@@ -22,18 +26,28 @@ class Outcome(NamedTuple):
     results: Results
 
 
-def filter_recording(recording: Recording, options: Options, smooth: bool, note: Note) -> Outcome:
+def filter_recording(
+    recording: Recording, options: Options, smooth: bool, note: Note, forecast: float | None = None
+) -> Outcome:
+    """With a `forecast` of so many seconds, the outcome's recording has rows added for it."""
+    future = None if forecast is None else future_of(recording, forecast)
     # A spec says for itself what wraps.
     straight, circles = unwound(recording, note) if options.spec is None else (recording, {})
     with waiting("choosing the model and its noise"):
         model = choose_model(straight, options, note)
+    if future is not None:
+        recording = extended(recording, future)
+        padding = recording.values[len(straight.values) :]
+        straight = replace(recording, values=np.vstack([straight.values, padding]))
     count = len(recording.lines)
     with (
         one_thread(with_scipy=not model.shape.is_small),
         runtime.optimising(count > FEW_ROWS),
         waiting(f"filtering {count:,} rows"),
     ):
-        results = estimate(straight, model, smooth, note)
+        results = estimate(straight, model, smooth, note, None if future is None else future.ahead)
     for axis, circle in circles.items():
         results.numbers[:, 2 * axis] = circle.wrap(results.numbers[:, 2 * axis])
+        for bound in list(results.future.values())[1 + 2 * axis : 3 + 2 * axis]:
+            bound[:] = circle.wrap(bound)
     return Outcome(recording, model, results)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
 from prokf.errors import Invalid
@@ -14,6 +15,7 @@ from prokf.tables.results import Results
 from prokf.tables.times import zone_of
 
 MOST_POINTS = 20_000
+ALARM_MARKERS = {"unlikely": "o", "stuck": "s", "record": "D"}
 
 
 def draw(
@@ -30,7 +32,13 @@ def draw(
     name = max(tracks, key=lambda key: len(tracks[key])) if track is None else track
     rows = tracks[name]
     step = len(rows) // MOST_POINTS + 1
-    rows = rows[(np.arange(len(rows)) % step == 0) | (results.surprising | results.restarted)[rows]]
+    is_ahead, alarms = results.is_ahead, results.answers.get("alarm", (str, None))[1]
+    # An alarm says better than `surprising` which readings deserve a look.
+    is_odd = results.surprising if alarms is None else alarms.astype(bool)
+    future, rows = rows[is_ahead[rows]], rows[~is_ahead[rows]]
+    if not len(rows):
+        raise Invalid("result: expected some rows that are not a forecast")
+    rows = rows[(np.arange(len(rows)) % step == 0) | (is_odd | results.restarted)[rows]]
     numbers = _broken(results, rows)
     if results.is_place:
         labels, means = ["latitude", "longitude"], numbers[:, :2]
@@ -49,21 +57,34 @@ def draw(
     panels = figure.subplot_mosaic(
         [[str(k), *["map"] * results.is_place] for k in range(len(labels))]
     )
-    times: Any = recording.times[rows]
+    times: Any = recording.times[np.append(rows, future)]
     if is_dated := recording.is_dated[rows].all():
         times = (times * 1e6).astype("datetime64[us]")
+    times, future_times = np.split(times, [len(rows)])
     line_times = np.insert(times, _restarts(results, rows), times[_restarts(results, rows)])
     for index, label in enumerate(labels):
         axes, mean, half = panels[str(index)], means[:, index], 1.96 * stds[:, index]
-        axes.set_ylim(_span(mean, np.nanmedian(half) if np.isfinite(half).any() else 1))
-        axes.fill_between(line_times, mean - half, mean + half, alpha=0.25, lw=0, label="95% band")
+        ahead = _forecast(results, future, index, mean)
+        margin = np.nanmedian(half) if np.isfinite(half).any() else 1
+        axes.set_ylim(_span(np.append(mean, ahead), margin))
+        if len(future):
+            axes.fill_between(
+                future_times, *ahead[1:], color="C1", alpha=0.2, lw=0, label="95% of readings"
+            )
+            axes.plot(future_times, ahead[0], "--", color="C1", lw=1.2, label="forecast")
+        axes.fill_between(
+            line_times, mean - half, mean + half, color="C0", alpha=0.25, lw=0, label="95% band"
+        )
         if readings is not None:
-            read, odd = readings[rows, index], results.surprising[rows]
+            read, odd = readings[rows, index], is_odd[rows]
             read = _unwrapped(read, mean) if label == "longitude" else read
             axes.plot(times[~odd], read[~odd], ".", color="0.45", ms=3, label="readings")
-            axes.plot(times[odd], read[odd], "x", color="C3", ms=5, label="surprising")
+            if alarms is None:
+                axes.plot(times[odd], read[odd], "x", color="C3", ms=5, label="surprising")
+            else:
+                _mark_alarms(axes, times, np.clip(read, *axes.get_ylim()), alarms[rows])
             _mark_off_scale(axes, times, read)
-        axes.plot(line_times, mean, lw=1.2, label="estimate")
+        axes.plot(line_times, mean, color="C0", lw=1.2, label="estimate")
         axes.set_ylabel(label, parse_math=False)
         axes.ticklabel_format(axis="y", useOffset=False)
         if is_dated:
@@ -76,7 +97,7 @@ def draw(
         for axes in panels.values()
         for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
+    figure.legend(keys.values(), keys, loc="outside lower center", ncols=min(len(keys), 6))
     if len(tracks) > 1:
         which = "the longest" if track is None else "one"
         panels["0"].set_title(f"{name}, {which} of {len(tracks)} tracks", parse_math=False)
@@ -84,6 +105,27 @@ def draw(
         shown = list(tracks.values())[:500] if track is None else [tracks[track]]
         _draw_map(panels["map"], shown, results, readings)
     return figure
+
+
+def _forecast(results: Results, rows: np.ndarray, index: int, past: np.ndarray) -> np.ndarray:
+    """The panel's forecast, and the ends of its interval."""
+    if not results.is_place:
+        name, (mean, std) = results.names[2 * index], results.numbers[rows, 2 * index :][:, :2].T
+        ends = [results.future.get(name + end) for end in ("_low", "_high")]
+        if ends[0] is None or ends[1] is None:  # a state that is not read itself
+            return mean + np.outer([0, -1.96, 1.96], std)
+        return np.array([mean, ends[0][rows], ends[1][rows]])
+    mean = results.numbers[rows, index]
+    radius = results.future["radius"][rows] if "radius" in results.future else 0 * mean
+    reach = radius / METRES_PER_DEGREE / np.cos(np.radians(results.numbers[rows, 0]) * index)
+    return (_unwrapped(mean, past) if index else mean) + np.outer([0, -1, 1], reach)
+
+
+def _mark_alarms(axes: Any, times: np.ndarray, read: np.ndarray, alarms: np.ndarray) -> None:
+    for name, marker in ALARM_MARKERS.items():
+        if (own := alarms == name).any():
+            style = {"color": "C3", "fillstyle": "none", "ms": 9, "clip_on": False, "zorder": 3}
+            axes.plot(times[own], read[own], marker, label=f"alarm: {name}", **style)
 
 
 def _mark_off_scale(axes: Any, times: np.ndarray, read: np.ndarray) -> None:
@@ -128,9 +170,19 @@ def _draw_map(
         # Left out of the limits, which a wild fix would otherwise set.
         dots = axes.plot([], [], ".", color="0.7", ms=2)[0]
         dots.set_data(_unwrapped(east, lons), north)
+    is_ahead = results.is_ahead
     for rows in tracks:
+        future, rows = rows[is_ahead[rows]], rows[~is_ahead[rows]]
         line = _broken(results, rows[(np.arange(len(rows)) % step == 0) | results.restarted[rows]])
-        axes.plot(_unwrapped(line[:, 1], lons), line[:, 0], lw=1)
+        color = axes.plot(_unwrapped(line[:, 1], lons), line[:, 0], lw=1)[0].get_color()
+        if len(future) and "radius" in results.future:
+            north, east = results.numbers[future, 0], _unwrapped(results.numbers[future, 1], lons)
+            axes.plot(east, north, "--", color=color, lw=1)
+            height = 2 * results.future["radius"][future[-1]] / METRES_PER_DEGREE
+            width = height / np.cos(np.radians(north[-1]))
+            axes.add_patch(
+                Ellipse((east[-1], north[-1]), width, height, color=color, alpha=0.15, lw=0)
+            )
     (south, north), (west, east) = _span(lats, 1e-5), _span(_unwrapped(lons, lons), 1e-5)
     axes.update_datalim([(west, south), (east, north)])
     # The limits give way rather than the box, so a long thin track still fills its panel.

@@ -13,14 +13,17 @@ from prokf.answers.columns import cells, column_types
 from prokf.errors import Invalid, Refusal
 from prokf.kernels.model import Model
 from prokf.models.sensors import Direct
+from prokf.record import Point
 from prokf.tables.judging.plausibility import check_surprises
 from prokf.tables.names import distinct
 from prokf.tables.notes import Note, listed
 from prokf.tables.options import CHOICES
 from prokf.tables.recording import Recording
-from prokf.tracks.offline import filter_track
+from prokf.tracks.ahead import forecast_from
+from prokf.tracks.offline import TrackEstimates, filter_track
 
 PLACE_COLUMNS = ["lat", "lon", "speed", "course", "east_std", "north_std"]
+AHEAD = "forecast"
 MOST_THREADS = 4
 LONG_TRACK = 500
 
@@ -35,11 +38,18 @@ class Results:
     restarted: np.ndarray
     answers: dict[str, tuple[type, np.ndarray]] = field(default_factory=dict)
     """The columns of totals, zones, events and alarms: each one's type, and its cells or None."""
+    future: dict[str, np.ndarray] = field(default_factory=dict)
+    """With a forecast: the seconds ahead, and the intervals. NaN in the input's rows."""
 
     def answer(self, row: int, estimate: Mapping[str, Any]) -> None:
         """Fills in those columns."""
         for name, cell in cells(estimate).items():
             self.answers[name][1][row] = cell
+
+    @property
+    def is_ahead(self) -> np.ndarray:
+        """Which rows are a forecast."""
+        return np.isfinite(self.future.get(AHEAD, np.full(len(self.numbers), np.nan)))
 
     @property
     def is_place(self) -> bool:
@@ -85,6 +95,7 @@ def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
     """
     motion, sensor = model.spec["motion"], next(iter(model.spec["sensors"].values()))
     can_shift = motion["type"] in CHOICES["motion"] and not motion.get("period")
+    can_shift &= not model.shape.motion.learns_sensors  # which starts each value by itself
     can_shift &= not any(key in part for part in (sensor, motion) for key in ("min", "max"))
     can_shift &= not any(sensor.get(key) for key in ("ignore", "calibrate", "counter"))
     can_shift &= not model.spec.get("zones")
@@ -94,8 +105,23 @@ def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values[firsts, np.arange(values.shape[1])])
 
 
-def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Results:
+def interval_names(recording: Recording, is_place: bool) -> list[str]:
+    """The columns of a forecast's 95% intervals."""
+    bounds = [name + end for name in recording.value_names for end in ("_low", "_high")]
+    return ["radius"] if is_place else bounds
+
+
+def estimate(
+    recording: Recording, model: Model, smooth: bool, note: Note, ahead: np.ndarray | None = None
+) -> Results:
+    """If the last rows are to be forecast, `ahead` has their seconds since their track's end."""
     results, count = blank_results(recording, model), len(recording.lines)
+    if ahead is not None:
+        reads_place = model.slots[next(iter(model.spec["sensors"]))].reads_place
+        names = [AHEAD, *interval_names(recording, reads_place)]
+        results.future = {name: np.full(count, np.nan) for name in names}
+        results.future[AHEAD][count - len(ahead) :] = ahead
+    is_ahead = results.is_ahead
     converged = np.ones(count, bool)
     tracks = [rows for rows in recording.tracks.values() if len(rows)]
     # With few rows, a wait is for a compile, which a bar would not show.
@@ -105,7 +131,11 @@ def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Re
     ) as bar:
 
         def run(rows: np.ndarray) -> None:
-            converged[rows] = _fill(results, recording, rows, model, smooth, bar.update)
+            past, future = rows[~is_ahead[rows]], rows[is_ahead[rows]]
+            track, offsets = _fill(results, recording, past, model, smooth, bar.update)
+            converged[past] = track.converged
+            if len(future) and track.started[-1]:
+                _fill_future(results, future, model, track.last, offsets, past[-1])
 
         # The kernel runs outside Python's lock, so long tracks gain from a thread each.
         is_worth_it = is_long and model.shape.is_small and count > LONG_TRACK * len(tracks)
@@ -119,7 +149,7 @@ def estimate(recording: Recording, model: Model, smooth: bool, note: Note) -> Re
         note(f"the update did not converge on {listed(recording.lines[~converged])}")
     if results.restarted.any():
         note(f"a track started afresh on {listed(recording.lines[results.restarted])}")
-    check_surprises(results.surprising, note)
+    check_surprises(results.surprising[~is_ahead], note)
     return results
 
 
@@ -130,8 +160,8 @@ def _fill(
     model: Model,
     smooth: bool,
     progress: Callable[[int], None],
-) -> np.ndarray:
-    """Fills in one track's rows, and says which of them converged."""
+) -> tuple[TrackEstimates, np.ndarray]:
+    """Fills in one track's rows. Also gives the offsets that its values were filtered without."""
     times, values = recording.times[rows], recording.values.take(rows, 0)
     if is_shifted := (offsets := late_offsets(model, values)).any():
         values = values - offsets
@@ -154,13 +184,34 @@ def _fill(
     results.restarted[rows] = track.restarted
     for row, parts in zip(rows.tolist(), track.answers, strict=True) if track.answers else ():
         results.answer(row, parts)
-    return track.converged
+    return track, offsets
+
+
+def _fill_future(
+    results: Results, rows: np.ndarray, model: Model, last: Point, offsets: np.ndarray, end: int
+) -> None:
+    """`end` is the track's last row. What had no estimate there has no forecast."""
+    ahead = forecast_from(model, last, results.future[AHEAD][rows])
+    numbers, bounds = figures(results, ahead.mean, ahead.std, ahead.geo), ahead.bounds
+    if offsets.any():
+        numbers[:, ::2] += offsets
+    results.numbers[rows] = np.where(np.isnan(results.numbers[end]), np.nan, numbers)
+    if "radius" in bounds:
+        columns = bounds["radius"][:, None]
+    else:
+        columns = np.stack([bounds["low"] + offsets, bounds["high"] + offsets], 2).reshape(
+            len(rows), -1
+        )
+        if has_own_starts(model):
+            columns[:, np.isnan(results.numbers[end])] = np.nan
+    for name, column in zip(list(results.future)[1:], columns.T, strict=True):
+        results.future[name][rows] = column
 
 
 def _as_first_readings(model: Model, numbers: np.ndarray, firsts: np.ndarray) -> None:
     """A value's first reading has the sensor's std, as a track's has: it says nothing of noise."""
     name, sensor = next(iter(model.spec["sensors"].items()))
-    if sensor.get("drift") or sensor.get("calibrate"):
+    if sensor.get("drift") or sensor.get("calibrate") or model.shape.motion.learns_sensors:
         return
     stds = np.sqrt(model.sensors[model.sensor_names.index(name)].noise.diagonal())
     for axis, row in enumerate(firsts):

@@ -35,6 +35,8 @@ class TrackEstimates(NamedTuple):
     innovation: np.ndarray  # (n, p)
     answers: list[Parts] | None
     """Each row's totals, zones, events and alarm, if the spec asks for any. Never smoothed."""
+    last: record.Point
+    """The filter's, to forecast from."""
 
 
 @lru_cache(32)
@@ -169,6 +171,7 @@ def filter_track(
         restarted=flags & record.RESTARTED > 0,
         innovation=innovation,
         answers=watching.answers if watching.watchers else None,
+        last=point,
     )
 
 

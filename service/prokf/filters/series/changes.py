@@ -7,8 +7,8 @@ from jax import Array
 
 SMOOTH_TURNS, NOISY_TURNS = 0.25, 0.55
 """Shares of readings that turn. White noise turns at 2 in 3, and a random walk at 1 in 2."""
-TRUSTED_READINGS = 40.0
-"""From then on the noise is the learner's alone."""
+TRUSTED_READINGS = 60.0
+"""By then half of the learned noise applies, whatever the turns."""
 DRIFT_READINGS = 500.0
 FIRST_SPAN = 10.0
 """Intervals without a change, with which the drift's average begins."""
@@ -28,11 +28,17 @@ def start(value: Array) -> Changes:
     return Changes(value, *jnp.zeros(4))
 
 
-def noise_share(changes: Changes, readings: Array) -> Array:
-    """How much of the learned noise to apply. A young series is followed until it zigzags."""
-    zigzag = (changes.turns / readings - SMOOTH_TURNS) / (NOISY_TURNS - SMOOTH_TURNS)
+def noise_share(changes: Changes, readings: Array, unseen_turns: int = 1) -> Array:
+    """How much of the learned noise to apply: less, in a young series that does not zigzag."""
+    turns = changes.turns + unseen_turns
+    zigzag = (turns / readings - SMOOTH_TURNS) / (NOISY_TURNS - SMOOTH_TURNS)
     age = (readings**2 + 10) / (readings**2 + TRUSTED_READINGS**2)
     return jnp.clip(zigzag, age, 1)
+
+
+def unproven_share(changes: Changes, readings: Array) -> Array:
+    """Of that noise, what the readings have yet to show. So much of a residual is reported."""
+    return 1 - noise_share(changes, readings, 0) / noise_share(changes, readings)
 
 
 def drift(changes: Changes) -> Array:

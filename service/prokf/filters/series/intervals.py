@@ -16,6 +16,8 @@ GAUSSIAN = np.array([NormalDist().inv_cdf(0.5 + level / 2) for level in LEVELS])
 FIRST_TRIALS = 10.0
 GAIN, LEAST_STEP = 2.5, 0.03
 """A log moves by the gain over the count of trials, for each miss too many."""
+CAUTION = 4.0
+"""Over the count of trials: the log by which intervals are widened, for want of more."""
 WIDEST = 4.0
 """The most, as a log, by which one horizon's factor differs from the one before."""
 
@@ -42,7 +44,9 @@ def start() -> Trials:
 def factors(trials: Trials, steps: Array) -> Array:
     """For each of `LEVELS`, the true interval over the Gaussian one."""
     place = jnp.log(jnp.maximum(steps, 1)) / np.log(HORIZONS[1])
-    return jnp.exp((trials.rises * jnp.clip(place + 1 - np.arange(len(HORIZONS)), 0, 1)).sum(1))
+    distances = jnp.minimum(place, len(HORIZONS) - 1) - np.arange(len(HORIZONS))
+    caution = CAUTION / (FIRST_TRIALS + trials.scored) * jnp.maximum(1 - jnp.abs(distances), 0)
+    return jnp.exp((trials.rises * jnp.clip(distances + 1, 0, 1) + caution).sum(1))
 
 
 def at(trials: Trials, steps: Array, level: Array) -> Array:

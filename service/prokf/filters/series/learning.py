@@ -23,7 +23,7 @@ LOWEST = np.array([-9.0, -14, -30, -9, -14, -1, -1, -8])
 HIGHEST = np.array([4.0, 4, -2, 4, 4, 8, 6, 5])
 OF_NOISE, *_, OF_CYCLES = np.eye(len(START))
 OF_VARIANCES = np.array([1.0, 1, 1, 1, 1, 0, 0, 0])
-DEGREES = 2.5
+DEGREES = 2.0
 """Of the Student-t likelihood."""
 LONGEST_STEP = 0.2
 FIRST_MEMORY, LONGEST_MEMORY = 20.0, 2000.0

@@ -78,7 +78,7 @@ def build(settings: Settings) -> Filter:
         return values, Info(score.innovation, nis, density, jnp.ones((), bool))
 
     def estimate(values: Values) -> Gaussian:
-        mean = each(lambda _, state: state.trace.value, values)
+        mean = each(lambda _, state: states.reported_value(state), values)
         return Gaussian(mean, diagonal_matrix(each(states.value_variance, values)))
 
     def next_reading(values: Values, measurement: Measurement, level: Array, _: Array) -> Gaussian:

@@ -20,8 +20,9 @@ FALSE_START = 100.0
 """Times the change: a standard deviation so wide says nothing of the series."""
 LONGEST_SILENCE = 1e7
 """Intervals. After more, rounding would swamp the update."""
+FIRST_ROOM = 0.25
 FIRST_TRIAL = 10
-DRIFT_DOUBT = 1.5e-4
+DRIFT_DOUBT = 1e-4
 """Of the square by which the slope misses the readings' drift: what each adds to its variance."""
 MOST_MISS = 1e4
 MOST_SQUARE = 1e100
@@ -62,7 +63,7 @@ def _taken(settings: Settings, state: State, y: Array, stated: Array) -> State:
     vector, steps = states.reading_vector(settings, trace), steps_in(trace, state.silence)
     innovation, noise = y - trace.value, states.noise_of(state, stated, steps)
     # The second reading is the first to tell the interval, so no prediction has made room for it.
-    room = 1.0 * ((trace.interval == 0) & (state.silence > 0))
+    room = FIRST_ROOM * ((trace.interval == 0) & (state.silence > 0))
     spread = states.spread_of(settings, trace) + noise + room
     unit = jnp.maximum(state.scale.unit, (trace.readings == 1) * innovation**2 / spread)
     past, verdict = _judged(state, y, spread, stated)
@@ -90,6 +91,7 @@ def _taken(settings: Settings, state: State, y: Array, stated: Array) -> State:
 
     mean = state.mean + taken.gain * taken.innovation + unit_of[LEVEL] * innovation * verdict.shifts
     value, interval = (vector * mean).sum(), _usual_interval(trace, state.silence)
+    unproven = changes.unproven_share(state.changes, trace.readings)
     is_sparse = interval > settings.sparse_from
     updated = State(
         trace=Trace(
@@ -112,6 +114,7 @@ def _taken(settings: Settings, state: State, y: Array, stated: Array) -> State:
         mean=mean,
         cov=(cov - taken.gain[:, None] * cross) * rescaling,
         silence=jnp.zeros(()),
+        lean=(y - value) * unproven * ((stated == 0) & (verdict.noise == 0)),
         changes=changes.update(
             state.changes, y, steps, (past.last == 0) & (state.outliers.last == 0)
         ),

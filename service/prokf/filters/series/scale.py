@@ -11,7 +11,7 @@ SPELL = 60.0
 """Intervals after a reading for which a calm or a rough spell is taken to last."""
 MOST_GROWTH = 16.0
 """Times the present scale: the most that one reading's error counts as."""
-STAND_IN = 0.01
+STAND_IN = 1e-3
 """Of a value: its error, until its readings differ."""
 STATED_SHARE = 1e-3
 """Of a stated noise: the least scale, below which the filter would stop listening."""

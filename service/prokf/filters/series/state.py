@@ -63,6 +63,8 @@ class State(NamedTuple):
     """In units of the scale."""
     silence: Array
     """Seconds since the last reading."""
+    lean: Array
+    """How far towards that reading the value is reported, at its own time."""
     changes: changes.Changes
     learner: learning.Learner
     scale: scale.Scale
@@ -97,6 +99,7 @@ def start(settings: Settings, value: Array, variance: Array) -> State:
         mean=value * level,
         cov=jnp.pad(core, (0, size - CORE)),
         silence=zero,
+        lean=zero,
         changes=changes.start(value),
         learner=learning.start(core, size),
         scale=scale.start(variance / noise),
@@ -161,6 +164,10 @@ def predict(settings: Settings, state: State, seconds: Array) -> State:
 def spread_of(settings: Settings, trace: Trace) -> Array:
     """H P Hᵀ"""
     return jnp.maximum((reading_vector(settings, trace) * trace.cross).sum(), 0)
+
+
+def reported_value(state: State) -> Array:
+    return state.trace.value + state.lean * (state.silence == 0)
 
 
 def value_variance(settings: Settings, state: State) -> Array:
