@@ -1,8 +1,7 @@
-"""The ids of sessions and observations."""
+"""The ids of sessions."""
 
 import re
 import reprlib
-from hashlib import blake2b
 
 from prokf.errors import Invalid
 
@@ -18,7 +17,3 @@ def check_id(session: str, name: str = "session") -> str:
             f"{name}: got {reprlib.repr(session)}, expected 1 to 128 letters, digits and _ . : @ -"
         )
     return session
-
-
-def hash_id(observation_id: str) -> bytes:
-    return blake2b(observation_id.encode(), digest_size=8).digest()

@@ -21,7 +21,7 @@ def test_cached_sessions_and_their_models_are_bounded_in_bytes():
     cache = TrackCache(Limits(cache_bytes=100_000))
 
     def track(spec):
-        return Track.new(cache.share(build_model(spec)))
+        return Track.new(cache.share(spec))
 
     shared = track(walk())
     for number in range(1000):

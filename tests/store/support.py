@@ -1,4 +1,4 @@
-"""The store reads only an entry's first 29 bytes, so these tests need no filter."""
+"""The store reads only an entry's header, so these tests need no filter."""
 
 import asyncio
 import os
@@ -23,13 +23,14 @@ class Writer:
         expected, nonce = b"".join(self.entries[-1:]), os.urandom(8)
         new = [
             struct.pack("<BQ8s8sI", form, seq, self.token, nonce, 60 + seq % 3)
-            + os.urandom(31 + seq % 3)
+            + bytes(9)
+            + os.urandom(22 + seq % 3)
             for seq in range(len(self.entries), len(self.entries) + count)
         ]
         self.entries += new
         spec = spec or (b"" if expected else SPEC)
         held, self.private = self.private, private
-        change = expected, held, b"".join(new), private, ids, False
+        change = expected, held, b"".join(new), private, ids
         return Commit(self.session, *change, self.keep, self.ttl, spec)
 
 

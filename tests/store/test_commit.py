@@ -1,12 +1,13 @@
 import asyncio
+import os
 
 import pytest
 from msgspec.structs import replace
 from redis.crc import key_slot
 
-from prokf.ids import hash_id
 from prokf.store.keys import session_keys
 from prokf.store.sessions import Outcome
+from prokf.tracks.repeats import hash_id, recent
 from tests.servers import Cluster, Redis
 from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at
 
@@ -79,13 +80,14 @@ async def test_a_resent_commit_is_recognised(store, name):
         assert await store.commit([writer.commit(), first]) == [STORED, outcome]
 
 
-async def test_ids_are_added_or_replaced(store, name):
-    writer = Writer(name)
-    for label in "ab":
-        assert await store.commit([writer.commit(ids=hash_id(label))]) == [STORED]
-    assert (await store.load_one(name, ids=True)).ids == hash_id("a") + hash_id("b")
-    await store.commit([replace(writer.commit(ids=hash_id("c")), replaces_ids=True)])
-    assert (await store.load_one(name, ids=True)).ids == hash_id("c")
+async def test_ids_are_trimmed_as_a_worker_trims_its_own(store, name):
+    writer, expected = Writer(name), b""
+    for count in (1, 70, 9, 1, 1, 500, 1, 1):
+        ids = os.urandom(8 * count)
+        assert await store.commit([writer.commit(ids=ids)]) == [STORED]
+        expected = recent(expected, ids, 8 * 64)
+        assert (await store.load_one(name, ids=True)).ids == expected
+    assert len(expected) == 8 * 66
 
 
 async def test_only_the_last_entrys_private_state_is_kept(store, name):
@@ -106,14 +108,20 @@ async def test_a_damaged_key_is_never_written(redis, store, name, part):
     assert list(map(redis.client.dump, keys)) == before
 
 
-async def test_only_sessions_that_have_changed_are_loaded(any_store, name):
-    writers = [Writer(f"{name}-{k}") for k in range(9)]
-    await step(any_store, writers)
-    known = [writer.entries[-1] for writer in writers[:-1]] + [b""]
-    await step(any_store, writers[::3])
-    loaded = await any_store.load_changed([writer.session for writer in writers], known)
-    changed = {k: stored.entries for k, stored in enumerate(loaded) if stored}
-    assert changed == {k: writers[k].entries[-1:] for k in (0, 3, 6, 8)}
+async def test_news_is_a_few_steps_from_the_very_entry_given(any_store, name):
+    writers = [Writer(f"{name}-{k}") for k in range(6)]
+    await step(any_store, writers[:-1])
+    known = [writer.entries[-1] for writer in writers[:-1]] + [bytes(60)]
+    known[4] = known[4][:17] + bytes(8)  # a commit that a failover has lost
+    for index, count in ((1, 1), (2, 3), (3, 5), (4, 1)):
+        await any_store.commit([writers[index].commit(count, private=b"learnt")])
+    sessions = [writer.session for writer in writers]
+    assert await any_store.news(sessions, known, [False, False, *[True] * 4]) == [
+        (b"", b""),
+        (writers[1].entries[-1], b""),
+        (b"".join(writers[2].entries[-3:]), b"learnt"),
+        *[None] * 3,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 from prokf.errors import Invalid, Unavailable
-from prokf.ids import hash_id
 from prokf.store.address import parse_address
 from prokf.store.cluster import slot_of
 from prokf.store.inspection import Unfit
 from prokf.store.sessions import Outcome
+from prokf.tracks.repeats import hash_id
 from tests.servers import Cluster, ClusterNode, Redis, replicated, wait_until
 from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at
 

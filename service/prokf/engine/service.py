@@ -23,7 +23,7 @@ from prokf.engine.threads import Threads
 from prokf.errors import Conflict, NotFound, Refusal, Unavailable
 from prokf.fitting import fit_request
 from prokf.kernels.loop import Builder, compile_step
-from prokf.kernels.model import build_model, stored_model
+from prokf.kernels.model import stored_model
 from prokf.keys.accounts import Pool, current_account
 from prokf.limits import Limits
 from prokf.record import Kind
@@ -104,7 +104,7 @@ class Engine:
             raise Unavailable("the kernels are still being compiled")
 
     def tuning(self, spec: Any) -> Tuning:
-        return self._cache.share(build_model(spec, self.limits))
+        return self._cache.share(spec)
 
     async def create(self, session: str, spec: Any) -> tuple[bool, dict[str, Any]]:
         """Whether the session is new, and its description."""
@@ -119,7 +119,7 @@ class Engine:
                 return False, existing
             await self._compiler.prepare(tuning)
             track = Track.new(tuning)
-            (commit,) = commits_of(Additions([session], [track], [track], [b""]))
+            (commit,) = commits_of(Additions([session], [track], [track], [b""], [b""]))
             if await self._commit_new(commit):
                 self._cache.put([session], [replace(track, stored=track.head)])
                 return True, description(session, Past(track))
@@ -174,20 +174,19 @@ class Engine:
             await done
 
     async def export(self, session: str) -> dict[str, Any]:
-        past = await self._committer.past(session, EVERYTHING)
+        past = await self._committer.past(session, EVERYTHING, ids=True)
         return await asyncio.to_thread(export_session, session, past)
 
     async def restore(self, session: str, document: Any) -> dict[str, Any]:
         past = await asyncio.to_thread(import_session, document, self.limits)
-        tuning, raws, ids = past.track.tuning, past.raws, past.track.ids
+        tuning, raws, ids = past.track.tuning, past.raws, past.ids
         commit = Commit(
             session=session,
             expected=b"",
             expected_private=b"",
             entries=b"".join(raws),
             private=b"",
-            ids=ids,
-            replaces_ids=True,
+            ids=ids or b"",
             keep=len(raws),
             ttl=tuning.model.ttl,
             spec=tuning.stored,

@@ -74,7 +74,9 @@ class Solo:
                 if track and depth == 1:
                     past = Past(track)
                 else:
-                    past = await self._committer.past(session, depth, first.caller.template)
+                    past = await self._committer.past(
+                        session, depth, first.caller.template, ids=True
+                    )
                 if not self._compiler.is_ready((track := past.track).tuning):
                     continue  # and wait for it without taking up room
                 _add_what_fits(jobs, waiting, track)
@@ -94,7 +96,7 @@ class Solo:
         """Answers `jobs` and empties it, unless they must be done again."""
         # A session is not created for requests that were all refused.
         if track.stored or applied.entries:
-            additions = Additions([session], [track], [applied.track], [b"".join(applied.entries)])
+            (additions := Additions([], [], [], [], [])).add(session, track, *applied.change())
             failed = await self._committer.commit(additions, [job.caller for job in jobs])
             if isinstance(why := failed.get(session), Refusal):
                 raise why

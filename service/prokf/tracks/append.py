@@ -10,12 +10,12 @@ from zlib import crc32
 
 from prokf import record
 from prokf.errors import Invalid
-from prokf.ids import hash_id
 from prokf.record import EDITION, Notes, Private
 from prokf.tracks import runs
 from prokf.tracks.advance import Kernels
 from prokf.tracks.jobs import Job
 from prokf.tracks.operations import Operation, Prepared, note_unused_control, prepare_all
+from prokf.tracks.repeats import hash_id, mark_of, recent
 from prokf.tracks.track import NONCES, STEP_KINDS, Track, backlog_at
 
 
@@ -27,9 +27,11 @@ class Additions(NamedTuple):
     after: list[Track]
     entries: list[bytes]
     """Joined."""
+    ids: list[bytes]
+    """Their hashes, joined."""
 
-    def add(self, session: str, before: Track, after: Track, entries: bytes) -> None:
-        for column, item in zip(self, (session, before, after, entries), strict=True):
+    def add(self, session: str, before: Track, after: Track, entries: bytes, ids: bytes) -> None:
+        for column, item in zip(self, (session, before, after, entries, ids), strict=True):
             column.append(item)  # type: ignore[attr-defined]
 
 
@@ -51,10 +53,11 @@ def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Appended:
     prepared = prepare_all(models, presents, job.kinds, job.fields, largest)
     operations = prepared.operations
     hashes = [hash_id(op.id) if op.id else b"" for op in operations]
-    if left := _unusual(job, owners, ranks, prepared, hashes):
+    marks = [mark_of(hashed) if hashed else "" for hashed in hashes]
+    if left := _unusual(job, owners, ranks, prepared, marks):
         rows = [row for row, session in enumerate(sessions) if session not in left]
-        columns: Any = sessions, places, owners, ranks, operations, hashes
-        sessions, places, owners, ranks, operations, hashes = [
+        columns: Any = sessions, places, owners, ranks, operations, hashes, marks
+        sessions, places, owners, ranks, operations, hashes, marks = [
             [column[row] for row in rows] for column in columns
         ]
 
@@ -65,18 +68,20 @@ def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Appended:
         for place, raw in zip(places, raws, strict=True):
             answers[place] = raw
     if len(after) == len(raws) and not failures:
-        for old, new, label in zip(owners, after, hashes, strict=True):
-            if label:
-                new.ids = old.ids_with(label)
-        return Appended(Additions(list(sessions), owners, after, list(raws)), answers, left)
+        for new, mark in zip(after, marks, strict=True):
+            if mark:
+                new.id_marks = recent(new.id_marks, mark, new.tuning.remembered)
+        return Appended(Additions(list(sessions), owners, after, list(raws), hashes), answers, left)
 
-    additions = Additions([], [], [], [])
+    additions = Additions([], [], [], [], [])
     for number, (run, new) in enumerate(zip(_runs_in(ranks), after, strict=True)):
         if number in failures:
             left.add(sessions[run.start])
         else:
-            new.ids = new.ids_with(added) if (added := b"".join(hashes[run])) else new.ids
-            additions.add(sessions[run.start], owners[run.start], new, b"".join(raws[run]))
+            entries, ids = b"".join(raws[run]), b"".join(hashes[run])
+            if ids:
+                new.id_marks = recent(new.id_marks, "".join(marks[run]), new.tuning.remembered)
+            additions.add(sessions[run.start], owners[run.start], new, entries, ids)
     return Appended(additions, answers, left)
 
 
@@ -99,7 +104,7 @@ def _in_runs(job: Job, tracks: Mapping[str, Track]) -> tuple[Job, list[int]]:
 
 
 def _unusual(
-    job: Job, owners: list[Track], ranks: list[int], prepared: Prepared, hashes: list[bytes]
+    job: Job, owners: list[Track], ranks: list[int], prepared: Prepared, marks: list[str]
 ) -> set[str]:
     sessions, operations = job.sessions, prepared.operations
     found = {sessions[row] for row in prepared.refusals}
@@ -109,10 +114,10 @@ def _unusual(
             if not track.accepts(operation, operations[row - 1].t if ranks[row] else track.t):
                 found.add(sessions[row])
     if "id" in job.fields:
-        labelled = zip(sessions, owners, hashes, strict=True)
-        found.update([session for session, old, label in labelled if label and label in old.ids])
+        marked = zip(sessions, owners, marks, strict=True)
+        found.update([session for session, old, mark in marked if mark and mark in old.id_marks])
         if any(ranks):
-            counts = Counter(zip(sessions, hashes, strict=True))
+            counts = Counter(zip(sessions, [op.id for op in operations], strict=True))
             found.update([s for (s, label), count in counts.items() if label and count > 1])
     return found
 
@@ -205,6 +210,6 @@ def _extend(
         if not goes_on:
             after = Track(
                 tuning, raw, raw, private, seq, track.token, operation.t, output[:whole],
-                watched[row], memory, notes.backlog, track.ids,
+                watched[row], memory, notes.backlog, track.id_marks,
             )  # fmt: skip
             tracks.append(after)

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Sequence
 from functools import lru_cache
 from math import nan
+from typing import Any
 from zlib import crc32
 
 import numpy as np
@@ -13,6 +14,8 @@ from msgspec.structs import replace
 from prokf import record
 from prokf.record import PADDING, Backlog, Calibration, Form, Notes, Point, Private, Rewind
 from prokf.tracks.operations import FIRST_REVISION, Operation
+
+_NUMBER = np.dtype("<f8")
 
 
 class Entry(Struct, gc=False):
@@ -67,18 +70,22 @@ def private_of(point: Point) -> bytes:
 
 def _make_whole(point: Point, packed: bytes) -> Point:
     private = record.decode_private(packed)
-    point.state = np.frombuffer(point.state.tobytes() + private.numbers)
+    point.state = np.frombuffer(b"".join((point.state.data, private.numbers)))
     point.watched, point.memory, point.is_whole = private.watched, private.memory, True
     return point
+
+
+def _sealed(private: bytes, seal: int) -> bytes:
+    if not private or crc32(private) != seal:
+        raise record.unreadable()
+    return private
 
 
 def whole_head(entry: Entry, private: bytes) -> Entry:
     """A log's last entry, with the private state that is stored beside the log."""
     if entry.point.is_whole:
         return entry
-    if not private or crc32(private) != entry.seal:
-        raise record.unreadable()
-    return replace(entry, point=_make_whole(replace(entry.point), private))
+    return replace(entry, point=_make_whole(replace(entry.point), _sealed(private, entry.seal)))
 
 
 @lru_cache(1024)
@@ -87,23 +94,37 @@ def _layout(form: Form) -> tuple[int, struct.Struct]:
     return form.reported, struct.Struct(f"<{3 + 2 * form.components}d")
 
 
+def state_in(head: bytes, private: bytes) -> tuple[tuple[Any, ...], float, bytes, Private, Notes]:
+    """The header, time, reported numbers, private state and notes of a log's last entry.
+
+    It is less work than `decode`, for workers that keep catching up with each other.
+    """
+    header = record.HEADER.unpack_from(head)
+    reported, rest = _layout(record.unpacked_form(header[5]))
+    end = record.HEADER.size + 8 * reported
+    notes = record.decode_notes(head[end + rest.size : -4])
+    packed = _sealed(private, notes.private) if isinstance(notes.private, int) else notes.private
+    t, numbers = rest.unpack_from(head, end)[0], head[record.HEADER.size : end]
+    return header, t, numbers, record.decode_private(packed), notes
+
+
 def decode(raw: bytes) -> Entry:
     """An entry of the present format that has been checked."""
     header = record.HEADER.unpack_from(raw)
     _, seq, token, _, _, form, revision, edition, kind, flags, received = header
     reported, rest = _layout(form := record.unpacked_form(form))
-    state = np.frombuffer(raw, "<f8", reported, record.HEADER.size)
+    state = np.frombuffer(raw, _NUMBER, reported, record.HEADER.size)
     t, nis, score, *vectors = rest.unpack_from(raw, end := record.HEADER.size + 8 * reported)
-    innovation, y = vectors[: form.components], unpadded(vectors[form.components :])
+    innovation, y = vectors[: form.components], vectors[form.components :]
     notes = record.decode_notes(raw[end + rest.size : -4])
     point = Point(form, revision, t, state, flags, None, nis, score, innovation)
     point.parts, point.edition, point.is_whole = notes.parts, edition, False
     operation = Operation(
         kind=kind,
-        t=t if notes.reading_t is None else notes.reading_t,
+        t=point.t if notes.reading_t is None else notes.reading_t,
         id=notes.id,
         sensor=notes.sensor,
-        y=y,
+        y=unpadded(y),
         given=notes.given,
         notice=notes.notice,
         revision=(notes.rewind.point.revision if notes.rewind else revision) or FIRST_REVISION,

@@ -22,6 +22,7 @@ from prokf.tracks.formats import BEFORE_REVISIONS
 from prokf.tracks.inputs import INPUTS
 from prokf.tracks.operations import FIRST_REVISION, Operation
 from prokf.tracks.past import Past
+from prokf.tracks.repeats import marks_of
 from prokf.tracks.starting import MOST_WAITING
 from prokf.tracks.track import NONCES, Track
 from prokf.tracks.tuning import LAST_REVISION, Tuning
@@ -117,10 +118,10 @@ def export_session(session: str, past: Past) -> dict[str, Any]:
 
     A session that has not changed since an earlier format is still exported in that.
     """
-    log, track = past.entries, past.track
+    log, track, ids = past.entries, past.track, past.ids or b""
     header = {"format": min(log[-1].point.edition, record.FORMAT), "session": session}
     exported = list(map(_exported, log))
-    return header | track.tuning.fields() | {"entries": exported, "recent_ids": track.ids.hex()}
+    return header | track.tuning.fields() | {"entries": exported, "recent_ids": ids.hex()}
 
 
 def _listed(numbers: Any) -> Any:
@@ -199,7 +200,8 @@ def import_session(document: Any, limits: Limits) -> Past:
             raise Invalid(f"entries[{index}]: is_whole: got false, but a replay may start here")
     nonce = next(NONCES)
     raws = [entries.encode(entry, nonce) for entry in log]
-    return Past(Track.read(tuning, raws[-1], b"", bytes.fromhex(export.recent_ids)), raws)
+    ids = bytes.fromhex(export.recent_ids)
+    return Past(Track.read(tuning, raws[-1], b"", marks_of(ids)), raws, ids=ids)
 
 
 def _array(name: str, numbers: list[float | None], *sizes: int) -> np.ndarray:

@@ -23,11 +23,14 @@ BEFORE_REVISIONS = 0
 """The revision of format 1's entries, which ran under the first spec."""
 
 
+def as_current(raw: bytes) -> bytes:
+    """A stored entry, checked, in the present format."""
+    record.check(raw)
+    return raw if raw[0] == record.FORMAT else entries.encode(_OLDER[raw[0]](raw))
+
+
 def current(raws: Sequence[bytes]) -> list[bytes]:
-    """Stored entries, checked, in the present format."""
-    for raw in raws:
-        record.check(raw)
-    return [entries.encode(_OLDER[raw[0]](raw)) if raw[0] in _OLDER else raw for raw in raws]
+    return list(map(as_current, raws))
 
 
 def current_in(joined: bytes) -> list[bytes]:

@@ -16,7 +16,6 @@ from msgspec.structs import replace
 
 from prokf import record
 from prokf.errors import Refusal, TooLate
-from prokf.ids import hash_id
 from prokf.record import Backlog, Kind, Point, Rewind
 from prokf.spec.base import check_magnitude
 from prokf.tracks import clocks, entries
@@ -26,6 +25,7 @@ from prokf.tracks.jobs import Duplicate, Job, Result
 from prokf.tracks.lockstep import Ask, Work
 from prokf.tracks.operations import Operation, prepare_all
 from prokf.tracks.past import Past, from_checkpoint, revisions_of
+from prokf.tracks.repeats import HASH_BYTES, hash_id, mark_of, marks_of, recent
 from prokf.tracks.runs import Run, run_all
 from prokf.tracks.timeline import Inserted, NeedsPast, Timeline
 from prokf.tracks.track import Track, backlog_at, starting_point
@@ -38,7 +38,7 @@ LONGEST_RUN = 2000
 """A thread gives up the interpreter only between calls, so each is kept short."""
 MOST_REPLAYED = 500_000
 FEW_IDS = 32
-"""Up to so many are looked for in the track's own, and more in a set made of those."""
+"""To look for more than this, it pays to make a set of those that are stored."""
 
 
 class _OutOfOrder(Exception):
@@ -48,8 +48,13 @@ class _OutOfOrder(Exception):
 class Applied(NamedTuple):
     track: Track
     entries: list[bytes]
+    ids: bytes
     answers: list[Result]
     """Of the jobs' requests, in order."""
+
+    def change(self) -> tuple[Track, bytes, bytes]:
+        """As `Additions` takes it."""
+        return self.track, b"".join(self.entries), self.ids
 
 
 def apply(past: Past, jobs: Sequence[Job], nonce: int) -> Work[Applied | None]:
@@ -63,16 +68,16 @@ def apply(past: Past, jobs: Sequence[Job], nonce: int) -> Work[Applied | None]:
 class _Log:
     def __init__(self, past: Past, nonce: int) -> None:
         self._past, self._track, self._nonce = past, past.track, nonce
-        self._known: bytes | set[bytes] = past.track.ids
+        self._ids: bytes | set[bytes] | None = past.ids
         self._added: list[bytes] = []
         self._decoded: list[Entry] = []
         self._places: dict[str, int] = {}
         """Where in `_added` each id is."""
 
     def apply(self, jobs: Sequence[Job]) -> Work[Applied]:
-        merged, ids = Job.merged(jobs), self._track.ids
-        if len(merged.kinds) > FEW_IDS:
-            self._known = {ids[start : start + 8] for start in range(0, len(ids), 8)}
+        merged, known = Job.merged(jobs), self._past.ids
+        if known and len(merged.kinds) > FEW_IDS:
+            self._ids = {known[at : at + HASH_BYTES] for at in range(0, len(known), HASH_BYTES)}
         answers: list[Result] = []
         units = sum(1 if job.is_list else len(job.kinds) for job in jobs)
         if set(merged.kinds) == {Kind.OBSERVE} and units > 1:
@@ -86,9 +91,10 @@ class _Log:
                     answers += yield from self._apply(unit)
                 except Refusal as refusal:
                     answers += [refusal.with_traceback(None)] * len(unit.kinds)
-        if self._places:
-            self._track.ids = self._track.ids_with(b"".join(map(hash_id, self._places)))
-        return Applied(self._track, self._added, answers)
+        track, ids = self._track, b"".join(map(hash_id, self._places))
+        if ids:
+            track.id_marks = recent(track.id_marks, marks_of(ids), track.tuning.remembered)
+        return Applied(track, self._added, ids, answers)
 
     def _apply(self, job: Job) -> Work[list[Result]]:
         """All of the requests or none. A refusal's `item` is the index of the one at fault."""
@@ -176,7 +182,13 @@ class _Log:
         return run
 
     def _is_repeated(self, label: str) -> bool:
-        return label != "" and (label in self._places or hash_id(label) in self._known)
+        if not label or label in self._places:
+            return bool(label)
+        if self._ids is not None:
+            return hash_id(label) in self._ids
+        if mark_of(hash_id(label)) in self._track.id_marks:
+            raise NeedsPast
+        return False
 
     def _first_answer(self, label: str) -> bytes:
         if label in self._places:
@@ -205,7 +217,7 @@ class _Log:
                 point = entries.as_reported(entry.point)
                 stored = replace(entry, point=point, seal=crc32(private))
             raws.append(entries.encode(stored, self._nonce))
-        self._track = Track.of(track.tuning, new[-1], raws[-1], raws[-1], private, track.ids)
+        self._track = Track.read(track.tuning, raws[-1], private, track.id_marks)
         return self._keep(raws, [entry.operation for entry in new])
 
     def _entry(self, operation: Operation, point: Point, number: int = 1) -> Entry:

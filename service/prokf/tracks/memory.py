@@ -23,6 +23,7 @@ from prokf.tracks.jobs import Job
 from prokf.tracks.lockstep import alone
 from prokf.tracks.offline import local_kernels
 from prokf.tracks.past import DEPTHS, EVERYTHING, Past, to_load
+from prokf.tracks.repeats import HASH_BYTES, recent
 from prokf.tracks.track import NONCES, Track
 from prokf.tracks.tuning import Tuning
 
@@ -38,6 +39,7 @@ class MemoryTrack:
         self.session, self._kernels = session, local_kernels(builder)
         track = Track.new(Tuning(build_model(spec), Limits()))
         self._track, self.log = replace(track, stored=track.head), [track.head]
+        self._ids = b""
 
     @classmethod
     def restored(cls, export: Any, session: str | None = None) -> "MemoryTrack":
@@ -46,6 +48,7 @@ class MemoryTrack:
         session = export["session"] if session is None else session
         restored = cls(past.track.tuning.model.spec, session)
         restored._track, restored.log = past.track, list(past.raws)
+        restored._ids = past.ids or b""
         return restored
 
     def change(self, action: str, body: Any, wanted: Wanted = ALL) -> Any:
@@ -59,7 +62,7 @@ class MemoryTrack:
         return self.describe()
 
     def _past(self, depth: int = EVERYTHING) -> Past:
-        return Past(self._track, self.log[-depth:], depth)
+        return Past(self._track, self.log[-depth:], depth, self._ids)
 
     def _apply(self, job: Job) -> Sequence[Any]:
         for depth in DEPTHS:
@@ -73,6 +76,8 @@ class MemoryTrack:
             self._track = applied.track
             self.log += applied.entries
             del self.log[: -self._track.log_length()]
+        if applied.ids:
+            self._ids = recent(self._ids, applied.ids, HASH_BYTES * self._track.tuning.remembered)
         return applied.answers
 
     def forecast(

@@ -36,9 +36,14 @@ def revisions_of(entry: Entry) -> tuple[int, int]:
 
 
 class Past:
-    def __init__(self, track: Track, raws: Sequence[bytes] = (), depth: int = 0) -> None:
-        """`raws` are the last entries as they are stored, of which `depth` were asked for."""
-        self.track, self.raws = track, raws if track.stored else [track.head]
+    def __init__(
+        self, track: Track, raws: Sequence[bytes] = (), depth: int = 0, ids: bytes | None = None
+    ) -> None:
+        """`raws` are the last entries as they are stored, of which `depth` were asked for.
+
+        `ids` are the hashes of the session's recent observation ids, if they were loaded.
+        """
+        self.track, self.raws, self.ids = track, raws if track.stored else [track.head], ids
         self.is_partial = len(raws) == depth and bool(track.stored)
         """Whether older entries may be stored."""
 
@@ -61,8 +66,4 @@ class Past:
     @cached_property
     def by_id(self) -> dict[str, bytes]:
         """In the present format."""
-        raws, found = formats.current(self.raws), dict[str, bytes]()
-        for form, places in record.by_form(raws).items():
-            alike = [raws[place] for place in places]
-            found.update(zip([n.id for n in record.notes_of(form, alike)], alike, strict=True))
-        return found
+        return {record.id_of(raw): raw for raw in formats.current(self.raws)}

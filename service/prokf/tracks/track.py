@@ -19,7 +19,6 @@ from prokf.tracks.tuning import FEWEST_KEPT, Tuning
 
 NONCES = count(secrets.randbits(63))
 STEP_KINDS = frozenset({Kind.OBSERVE, Kind.UPDATE, Kind.PREDICT_TO, Kind.PREDICT_BY})
-FEWEST_IDS = 64
 
 
 class Track(Struct, gc=False):
@@ -40,37 +39,35 @@ class Track(Struct, gc=False):
     watched: bytes
     memory: Memory
     backlog: Backlog | None
-    ids: bytes
-    """The hashes of its recent observation ids."""
+    id_marks: str
+    """Of its recent observation ids, as `repeats.py` has them."""
 
     @classmethod
     def new(cls, tuning: Tuning) -> "Track":
         point = starting_point(tuning, None)
         operation, calibration = Operation(Kind.START, point.t), tuning.model.calibration
         entry = Entry(0, secrets.randbits(64), int(time.time()), operation, point, calibration)
-        return cls.of(tuning, entry, b"", entries.encode(entry, next(NONCES)), b"", b"")
+        return replace(cls.read(tuning, entries.encode(entry, next(NONCES)), b"", ""), stored=b"")
 
     @classmethod
-    def read(cls, tuning: Tuning, stored: bytes, private: bytes, ids: bytes) -> "Track":
-        (head,) = formats.current([stored])
-        entry = entries.decode(head)
-        private = b"" if entry.point.is_whole else private
-        return cls.of(tuning, entries.whole_head(entry, private), stored, head, private, ids)
-
-    @classmethod
-    def of(
-        cls, tuning: Tuning, entry: Entry, stored: bytes, head: bytes, private: bytes, ids: bytes
-    ) -> "Track":
-        """`entry` is `head` decoded, and whole."""
-        point, then = entry.point, tuning.at(entry.point.revision)
-        sizes = then.model.shape.state_size, len(then.fresh_watched)
-        if point.edition == record.EDITION and (len(point.state), len(point.watched)) != sizes:
+    def read(cls, tuning: Tuning, stored: bytes, private: bytes, id_marks: str) -> "Track":
+        """`private` is what is stored beside the log."""
+        head = formats.as_current(stored)
+        header, t, reported, own, notes = entries.state_in(head, private)
+        _, seq, token, _, _, _, revision, edition, *_ = header
+        then, state = tuning.at(revision), reported + own.numbers
+        watched, memory = own.watched, own.memory
+        if edition == record.EDITION and (len(state), len(watched)) != then.state_bytes:
             raise record.unreadable()
-        point = tuning.carried(point, tuning.revision)
-        state = point.t, point.state.tobytes(), point.watched, point.memory
+        if (revision, edition) != (tuning.revision, record.EDITION):
+            point = entries.whole_head(entries.decode(head), private).point
+            point = tuning.carried(point, tuning.revision)
+            state, watched, memory = point.state.tobytes(), point.watched, point.memory
+        held = private if isinstance(notes.private, int) else b""
         return cls(
-            tuning, stored, head, private, entry.seq, entry.token, *state, entry.backlog, ids
-        )
+            tuning, stored, head, held, seq, token, t, state, watched, memory, notes.backlog,
+            id_marks,
+        )  # fmt: skip
 
     def point(self) -> Point:
         """The present state, with nothing of the step that led to it."""
@@ -81,7 +78,9 @@ class Track(Struct, gc=False):
     def kept(self) -> int:
         """How many entries count as kept, with this as their end."""
         tuning = self.tuning
-        kept = tuning.window if self.backlog is None else tuning.kept(self.backlog.spare)
+        if self.backlog is None and len(self.head) <= tuning.largest_entry:
+            return tuning.window
+        kept = tuning.kept(self.backlog.spare if self.backlog else 0)
         # An entry with a rival, a rewind or its own noise can be many times the usual size.
         most = 2 * tuning.limits.history_bytes // len(self.head)
         if kept > most and not self._has_rare_private():
@@ -98,13 +97,6 @@ class Track(Struct, gc=False):
         """How long the stored log is to be. It is trimmed only now and then."""
         kept = self.kept()
         return kept + (self.seq - kept + 1) % self.tuning.trim_steps
-
-    def ids_with(self, hashes: bytes) -> bytes:
-        """It remembers twice as many as it keeps steps, and all those of one commit."""
-        ids, least = self.ids, 8 * FEWEST_IDS
-        if len(ids) > least and len(ids) > 1.25 * (least := max(least, 16 * self.kept())):
-            ids = ids[-least:]
-        return ids + hashes
 
     def accepts(self, operation: Operation, present: float) -> bool:
         """Whether an operation simply follows those up to `present`."""

@@ -14,6 +14,7 @@ from prokf.errors import Conflict, Invalid, Unreadable
 from prokf.kernels.model import SETTLED, Model, build_model, stored_model
 from prokf.limits import Limits
 from prokf.record import CHECKPOINT_STEPS, EDITION, Memory, Point, Rival, Waiting
+from prokf.tracks import repeats
 from prokf.tracks.estimates import estimate_bytes
 from prokf.tracks.formats import BEFORE_REVISIONS
 from prokf.tracks.inputs import INPUTS
@@ -47,6 +48,7 @@ class Tuning:
         self.group = id(model.shape), id(watchers.shape) if watchers else 0
         """Equal for specs that run on the same kernels."""
         self.fresh_watched = watchers.fresh.tobytes() if watchers else b""
+        self.state_bytes = 8 * model.shape.state_size, len(self.fresh_watched)
 
         form, answers = model.shape.form, watchers.shape.report_slices[-1].stop if watchers else 0
         reported = record.entry_dtype(form).itemsize + USUAL_NOTES + BYTES_PER_ANSWER * answers
@@ -57,6 +59,10 @@ class Tuning:
         self._room = max(limits.history_bytes // self.entry_bytes, FEWEST_KEPT)
         self.window = min(max(model.history + 1, FEWEST_KEPT), self._room)
         """The entries kept: one more than the history, to replay its oldest step from."""
+        self.remembered = max(2 * self.window, repeats.FEWEST)
+        """How many observation ids, at least."""
+        self.largest_entry = 2 * limits.history_bytes // self.window
+        """Of larger ones, fewer are kept."""
         is_sparse = self.checkpoint_steps > 1 or bool(self.earlier)
         self.trim_steps = CHECKPOINT_STEPS if is_sparse else min(self.window // 32 + 1, 8)
         """The stored log starts at a seq that is a multiple of this, and so at a checkpoint."""
