@@ -14,7 +14,7 @@ def _limit(default: float, meaning: str) -> Any:
 @dataclass(frozen=True)
 class Limits:
     body_bytes: int = _limit(16 * 2**20, "size of a request body")
-    header_bytes: int = _limit(2**16, "size of a request's line and headers")
+    header_bytes: int = _limit(2**20, "size of a request's line and headers")
     message_bytes: int = _limit(2**20, "size of a websocket message")
     nesting: int = _limit(16, "depth of nested JSON")
     state_size: int = _limit(100, "components of a state")

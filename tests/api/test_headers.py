@@ -29,8 +29,8 @@ def test_a_client_that_is_still_sending_gets_its_431(server, start, part, end):
 
 def test_the_limit_is_for_each_request(http):
     for _ in range(3):
-        assert http.get("/healthz", headers={"X-Long": "a" * 65_000}).status_code == 200
-    assert_refused(http.get("/healthz", headers={"X-Long": "a" * 66_000}), 431, "65536")
+        assert http.get("/healthz", headers={"X-Long": "a" * 1_040_000}).status_code == 200
+    assert_refused(http.get("/healthz", headers={"X-Long": "a" * 2**20}), 431, "1048576")
 
 
 def test_endless_trailers_end_the_connection(server):

@@ -2,6 +2,7 @@
 
 import httpx
 import numpy as np
+import pandas as pd
 import pytest
 
 from prokf.errors import Refusal
@@ -91,8 +92,6 @@ def test_single_list_and_fleet_steps_give_the_same_bits(workers, name, seed):
 
 
 def test_the_ais_recording_ends_the_same_with_rows_delayed_and_repeated(data, client, name):
-    import pandas as pd
-
     frame = pd.read_csv(data / "solent_ais.csv")
     rows = [
         {"ship": ship_id, "t": t, "y": [lat, lon], "id": str(line)}
