@@ -1,9 +1,12 @@
 """However requests are grouped, and whichever worker gets them, sessions come out the same."""
 
+import json
+
 import httpx
 import numpy as np
 import pandas as pd
 import pytest
+from websockets.sync.client import connect
 
 from prokf.errors import Refusal
 from prokf.tracks.memory import MemoryTrack
@@ -158,3 +161,18 @@ def test_paging_loads_the_history_once_or_twice(server, http, name, meanwhile):
     whole = http.get(f"{path}/history", params={"limit": 5000}).json()["estimates"]
     assert times == [estimate["t"] for estimate in whole]
     assert loaded < 4 * 2000 * 350
+
+
+def test_a_retry_repeats_an_event_only_to_a_caller_that_may_have_missed_it(server, http, name):
+    path, zones = f"/v1/sessions/{name}", {"yard": {"at": [50, 1], "radius": 100}}
+    http.put(path, json=ship("auto", history=4, zones=zones))
+    for t in range(30, 60):
+        fix = {"t": 10 * t, "y": [50, 1 + 2e-4 * max(t - 45, 0)], "id": str(t)}
+        if events := http.post(f"{path}/observations", json=fix).json().get("events"):
+            break
+    assert http.post(f"{path}/observations", json=fix).json()["events"] == events
+    forgotten = http.post(f"{path}/observations", json=fix | {"id": "30"}).json()
+    assert (forgotten["status"], "events" in forgotten) == ("duplicate", False)
+    with connect(f"{server.ws_url}{path}/stream?only=events", proxy=None) as socket:
+        socket.send(json.dumps(fix))
+        assert "events" not in json.loads(socket.recv(30))

@@ -189,7 +189,8 @@ class _Conversation:
             if Duplicate in map(type, results):
                 again = {k: r for k, r in enumerate(results) if isinstance(r, Duplicate)}
                 names = [sessions[place] for place in again]
-                for estimate in describe(names, list(again.values()), subscription.wanted):
+                wanted = subscription.wanted - {"events"}  # the feed has those, once
+                for estimate in describe(names, list(again.values()), wanted):
                     subscription.say(estimate)
 
         if jobs:

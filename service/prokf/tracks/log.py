@@ -193,9 +193,13 @@ class _Log:
     def _first_answer(self, label: str) -> bytes:
         if label in self._places:
             return self._added[self._places[label]]
-        if (raw := self._past.by_id.get(label)) is None and self._past.is_partial:
+        if raw := self._past.by_id.get(label):
+            return raw
+        if self._past.is_partial:
             raise NeedsPast
-        return raw or self._track.head
+        head = entries.decode(self._track.head)
+        head.point.parts = lasting(head.point.parts)
+        return entries.encode(head)
 
     def _keep(self, raws: list[bytes], operations: Sequence[Operation]) -> list[bytes]:
         for place, operation in enumerate(operations, len(self._added)):
