@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import structlog
@@ -86,6 +87,8 @@ class Engine:
     async def _warm_up(self, specs: Sequence[Any]) -> None:
         for spec in specs:
             await self._compiler.prepare(Tuning(stored_model(spec), self.limits), is_free=True)
+        # No step needs it, but it would hold up the event loop at the first request that does.
+        await asyncio.to_thread(import_module, "scipy.special")
         self._is_warm = True
         log.info("warm", models=len(specs))
 
