@@ -204,14 +204,26 @@ class AsyncSession:
     async def read(self) -> SessionInfo:
         return await self._run(self._server.read(self.id))
 
-    async def forecast(self, dt: Horizon, *, u: Numbers | None = None) -> Estimate:
-        """Look ahead and change nothing."""
-        return (await self.forecast_many([dt], u=u))[0]
+    async def forecast(
+        self,
+        dt: Horizon,
+        *,
+        u: Numbers | None = None,
+        levels: Numbers | None = None,
+        sensor: str | None = None,
+    ) -> Estimate:
+        """Look ahead and change nothing. `levels` adds `intervals` for `sensor`'s next reading."""
+        return (await self.forecast_many([dt], u=u, levels=levels, sensor=sensor))[0]
 
     async def forecast_many(
-        self, dts: Iterable[Horizon], *, u: Numbers | None = None
+        self,
+        dts: Iterable[Horizon],
+        *,
+        u: Numbers | None = None,
+        levels: Numbers | None = None,
+        sensor: str | None = None,
     ) -> list[Estimate]:
-        return await self._run(self._server.forecast(self.id, dts, u))
+        return await self._run(self._server.forecast(self.id, dts, u, levels, sensor))
 
     async def history(
         self,

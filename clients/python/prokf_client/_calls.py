@@ -118,11 +118,17 @@ class SessionCalls(ABC):
         )
 
     def forecast(
-        self, session: str, dt: Iterable[Horizon], u: Numbers | None
+        self,
+        session: str,
+        dt: Iterable[Horizon],
+        u: Numbers | None,
+        levels: Numbers | None,
+        sensor: str | None,
     ) -> Call[list[Estimate]]:
         if not (horizons := list(map(_scalar, dt))):
             return []
         query = {"dt": ",".join(map(str, horizons)), "u": None if u is None else as_list(u)}
+        query |= {"levels": None if levels is None else as_list(levels), "sensor": sensor}
         reply = yield from self.ask("GET", self.path(session, "forecast"), **query)
         return list(map(to_estimate, reply if isinstance(reply, list) else [reply]))
 

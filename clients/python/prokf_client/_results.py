@@ -41,6 +41,15 @@ class Happening(TypedDict):
     size: NotRequired[list[float]]
 
 
+class Interval(TypedDict):
+    """Where the next reading will lie: within `radius` metres of a place, or `low` to `high`."""
+
+    level: float
+    radius: NotRequired[float]
+    low: NotRequired[list[float]]
+    high: NotRequired[list[float]]
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     session: str
@@ -72,6 +81,7 @@ class Estimate:
     zones: dict[str, Presence] | None = None
     events: list[Happening] | None = None
     alarm: Literal["unlikely", "stuck", "record"] | None = None
+    intervals: list[Interval] | None = None
 
     @property
     def std(self) -> list[float]:

@@ -195,12 +195,26 @@ class BaseSession:
     def read(self) -> SessionInfo:
         return self._run(self._server.read(self.id))
 
-    def forecast(self, dt: Horizon, *, u: Numbers | None = None) -> Estimate:
-        """Look ahead and change nothing."""
-        return (self.forecast_many([dt], u=u))[0]
+    def forecast(
+        self,
+        dt: Horizon,
+        *,
+        u: Numbers | None = None,
+        levels: Numbers | None = None,
+        sensor: str | None = None,
+    ) -> Estimate:
+        """Look ahead and change nothing. `levels` adds `intervals` for `sensor`'s next reading."""
+        return (self.forecast_many([dt], u=u, levels=levels, sensor=sensor))[0]
 
-    def forecast_many(self, dts: Iterable[Horizon], *, u: Numbers | None = None) -> list[Estimate]:
-        return self._run(self._server.forecast(self.id, dts, u))
+    def forecast_many(
+        self,
+        dts: Iterable[Horizon],
+        *,
+        u: Numbers | None = None,
+        levels: Numbers | None = None,
+        sensor: str | None = None,
+    ) -> list[Estimate]:
+        return self._run(self._server.forecast(self.id, dts, u, levels, sensor))
 
     def history(
         self,

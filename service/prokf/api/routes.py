@@ -27,6 +27,7 @@ from prokf.engine.queries import Page
 from prokf.errors import Invalid
 from prokf.keys.accounts import current_account
 from prokf.tracks import documents, questions
+from prokf.tracks.forecast import Outlook
 
 MAX_HORIZONS = 1000
 
@@ -92,14 +93,19 @@ async def forecast(
     session: Session,
     dt: Annotated[list[str], Query(description="Seconds or steps ahead.", examples=[["5"]])],
     u: Annotated[list[str] | None, Query(description="The control, held throughout.")] = None,
+    levels: Annotated[
+        list[str] | None, Query(description="Chances, for intervals.", examples=[["0.5,0.95"]])
+    ] = None,
+    sensor: Annotated[str | None, Query(description="Whose reading the intervals hold.")] = None,
     cov: WithCov = True,
 ) -> Response:
     """Look ahead and change nothing. Several horizons, repeated or with commas, give a list."""
     horizons = questions.horizons(dt)
     if len(horizons) > MAX_HORIZONS:
         raise Invalid(f"dt: got {len(horizons)}, expected 1 to {MAX_HORIZONS} finite numbers")
-    work = engine.queries.forecast(session, horizons, questions.numbers(u, "u") if u else None, cov)
-    estimates = await while_wanted(request, work)
+    control = questions.numbers(u, "u") if u else None
+    outlook = Outlook(horizons, control, questions.levels(levels or ()), sensor)
+    estimates = await while_wanted(request, engine.queries.forecast(session, outlook, cov))
     return reply(estimates if len(horizons) > 1 else estimates[0])
 
 

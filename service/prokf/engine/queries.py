@@ -1,7 +1,7 @@
 """Reading a session's past and future, on threads that steps do not wait for."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,7 +14,7 @@ from prokf.record import Kind
 from prokf.tracks.advance import Kernels
 from prokf.tracks.estimates import Estimate, describe
 from prokf.tracks.fields import wanted
-from prokf.tracks.forecast import forecast
+from prokf.tracks.forecast import Outlook, forecast, needs_past
 from prokf.tracks.history import History, history
 from prokf.tracks.past import EVERYTHING
 from prokf.tracks.track import Track
@@ -59,21 +59,21 @@ class Queries:
         self._snapshots: dict[tuple[int, bool], _Snapshot] = {}
         """By their session's token, and whether they are smoothed."""
 
-    async def forecast(
-        self, session: str, horizons: Sequence[float], u: list[float] | None, with_cov: bool
-    ) -> list[Estimate]:
-        track = (await self._committer.past(session)).track
-        if len(horizons) > (most := track.tuning.most_estimates(with_cov)):
+    async def forecast(self, session: str, outlook: Outlook, with_cov: bool) -> list[Estimate]:
+        past = await self._committer.past(session)
+        if needs_past(past.track, outlook):
+            past = await self._committer.past(session, EVERYTHING)
+        # An interval is no longer than an estimate without its covariance.
+        tuning, count = past.track.tuning, len(outlook.horizons)
+        share = 1 / tuning.most_estimates(with_cov) + len(outlook.levels) / tuning.most_estimates(
+            False
+        )
+        if count > (most := max(round(1 / share), 1)):
             raise TooLarge(
-                f"dt: got {len(horizons)} horizons, but only {most} fit the limit of "
+                f"dt: got {count} horizons, but only {most} fit the limit of "
                 f"{self._limits.reply_bytes} bytes on a reply; ask for fewer, or with cov=false"
             )
-
-        def work(kernels: Kernels) -> list[Estimate]:
-            raws = forecast(kernels, track, horizons, u)
-            return describe([session] * len(raws), raws, wanted(with_cov))
-
-        return await self._threads.run(work)
+        return await self._threads.run(forecast, session, past, outlook, wanted(with_cov))
 
     async def history(
         self, session: str, page: Page, render: Callable[[Model, list[Estimate], Any], T]

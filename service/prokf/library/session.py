@@ -135,7 +135,9 @@ class _InProcess(SessionCalls):
                 return track.export()
             case "GET", "forecast":
                 u = questions.numbers(list(map(str, query.get("u", ()))), "u")
-                return track.forecast(questions.horizons([query["dt"]]), u or None)
+                levels = questions.levels(list(map(str, query.get("levels", ()))))
+                asked = {"levels": levels, "sensor": query.get("sensor")}
+                return track.forecast(questions.horizons([query["dt"]]), u or None, **asked)
             case "GET", "history":
                 ends = (str(query[end]) if end in query else None for end in ("since", "until"))
                 steps = query.get("smooth", False), query.get("after", 0), *questions.span(*ends)

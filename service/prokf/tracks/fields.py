@@ -39,6 +39,15 @@ class Event(TypedDict):
     t: float | None
 
 
+class Interval(TypedDict):
+    """Where the next reading will lie: within `radius` metres of a place, or `low` to `high`."""
+
+    level: float
+    radius: NotRequired[float]
+    low: NotRequired[list[float]]
+    high: NotRequired[list[float]]
+
+
 @with_config(STRICT)
 class Answers(TypedDict, total=False):
     totals: dict[str, float | None]
@@ -71,6 +80,7 @@ class Estimate(Answers):
     restarted: NotRequired[Literal[True]]
     calibration: NotRequired[dict[str, dict[Literal["drift", "scale", "offset"], Calibrated]]]
     notice: NotRequired[str]
+    intervals: NotRequired[list[Interval]]
 
 
 Wanted = frozenset[str]

@@ -1,48 +1,54 @@
 """A session's future. Nothing here changes it."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from prokf.errors import Invalid
-from prokf.record import ANY_ALARM, EVENTS, Kind, Point, Rival
+from prokf.kernels.predictive import compile_predictive
+from prokf.record import ANY_ALARM, EVENTS, UNSTARTED, Kind, Point, Rival
 from prokf.tracks import entries
 from prokf.tracks.advance import Kernels
 from prokf.tracks.entries import Entry
+from prokf.tracks.estimates import Estimate, describe
+from prokf.tracks.fields import Wanted
+from prokf.tracks.intervals import chosen_sensor, intervals
 from prokf.tracks.operations import Operation, prepare
+from prokf.tracks.past import Past
 from prokf.tracks.runs import replay
+from prokf.tracks.timeline import Timeline
 from prokf.tracks.track import Track
 
 MAX_STEPS = 10_000
 
 
+class Outlook(NamedTuple):
+    """What a forecast is asked for."""
+
+    horizons: Sequence[float]
+    """From the present, in seconds or, if the motion is stepped, in steps."""
+    u: list[float] | None = None
+    levels: Sequence[float] = ()
+    sensor: str | None = None
+    """Whose next reading the intervals are about."""
+
+
+def needs_past(track: Track, outlook: Outlook) -> bool:
+    """Whether it reaches a reading that was set aside, which then counts, as in a prediction."""
+    held = track.backlog.held if track.backlog and track.tuning.model.layout.timed else math.inf
+    return held <= track.t + max(outlook.horizons)
+
+
 def forecast(
-    kernels: Kernels, track: Track, horizons: Sequence[float], u: list[float] | None
-) -> list[bytes]:
-    """An entry for each horizon, counted from the present in seconds or, if stepped, in steps."""
-    tuning, head = track.tuning, entries.decode(track.head)
-    model, limits, now = tuning.model, tuning.limits, track.point()
-    present = replace(now, memory=None) if isinstance(now.memory, Rival) else now
-
-    def prediction(kind: Kind, dt: float | None = None) -> Operation:
-        operation = prepare(model, Kind.PREDICT_TO, {"dt": dt, "u": u}, now.t, limits.magnitude)
-        return replace(operation, kind=kind, revision=tuning.revision)
-
-    if not model.layout.timed:
-        most = min(MAX_STEPS, limits.change_bytes // tuning.entry_bytes)
-        if wrong := [dt for dt in horizons if dt != int(dt) or dt > most]:
-            raise Invalid(f"dt: got {wrong[0]}, expected a whole number of steps up to {most}")
-        steps = [prediction(Kind.PREDICT_TO)] * int(max(horizons))
-        points = dict[float, Point](enumerate([present, *replay(tuning, kernels, present, steps)]))
-    else:
-        ordered = sorted(set(horizons))
-        steps = [prediction(Kind.PREDICT_BY, dt) for dt in ordered]
-        if model.shape.integrates:
-            path = replay(tuning, kernels, present, steps)
-        else:
-            # One step costs the same whatever its length, and a formula in dt need not add up.
-            path = [replay(tuning, kernels, present, [step])[0] for step in steps]
-        points = dict(zip(ordered, path, strict=True))
+    kernels: Kernels, session: str, past: Past, outlook: Outlook, wanted: Wanted
+) -> list[Estimate]:
+    """An estimate for each horizon. Unless it `needs_past`, the head is enough of `past`."""
+    head, model = entries.decode(past.track.head), past.track.tuning.model
+    sensor, by_horizon = chosen_sensor(model, outlook.sensor), _points(kernels, past, outlook)
+    points = [by_horizon[dt] for dt in outlook.horizons]
 
     def entry(point: Point) -> bytes:
         point = replace(entries.as_reported(point), parts=None)
@@ -52,4 +58,39 @@ def forecast(
             Entry(head.seq, head.token, head.received, operation, point, model.calibration)
         )
 
-    return [entry(points[dt]) for dt in horizons]
+    estimates = describe([session] * len(points), list(map(entry, points)), wanted)
+    if outlook.levels and not points[0].flags & UNSTARTED:
+        states, times = np.array([p.state for p in points]), np.array([p.t for p in points])
+        kernel = kernels.of(compile_predictive, model.shape)
+        found = intervals(model, kernel, states, times, outlook.levels, sensor)
+        for index, estimate in enumerate(estimates):
+            estimate["intervals"] = found.of(index)
+    return estimates
+
+
+def _points(kernels: Kernels, past: Past, outlook: Outlook) -> dict[float, Point]:
+    tuning, now, horizons = past.track.tuning, past.track.point(), outlook.horizons
+    model, limits = tuning.model, tuning.limits
+
+    def prediction(kind: Kind, dt: float | None = None) -> Operation:
+        body = {"dt": dt, "u": outlook.u}
+        operation = prepare(model, Kind.PREDICT_TO, body, now.t, limits.magnitude)
+        return replace(operation, kind=kind, revision=tuning.revision)
+
+    aside = Timeline(tuning, past.decoded).aside if needs_past(past.track, outlook) else []
+    waiting = sorted((entry.operation for entry in aside), key=lambda operation: operation.t)
+    present = replace(now, memory=None) if isinstance(now.memory, Rival) and not aside else now
+    if not model.layout.timed:
+        most = min(MAX_STEPS, limits.change_bytes // tuning.entry_bytes)
+        if wrong := [dt for dt in horizons if dt != int(dt) or dt > most]:
+            raise Invalid(f"dt: got {wrong[0]}, expected a whole number of steps up to {most}")
+        steps = [prediction(Kind.PREDICT_TO)] * int(max(horizons))
+        return dict(enumerate([present, *replay(tuning, kernels, present, steps)]))
+    ordered = sorted(set(horizons))
+    steps = [prediction(Kind.PREDICT_BY, dt) for dt in ordered]
+    if model.shape.integrates and not waiting:
+        return dict(zip(ordered, replay(tuning, kernels, present, steps), strict=True))
+    # One step costs the same whatever its length, and a formula in dt need not add up.
+    paths = ([*(o for o in waiting if now.t <= o.t <= step.t), step] for step in steps)
+    ends = (replay(tuning, kernels, present, path)[-1] for path in paths)
+    return dict(zip(ordered, ends, strict=True))

@@ -15,7 +15,6 @@ from prokf.models.geodesy import speed_and_course
 from prokf.models.sensors import SpeedCourse
 from prokf.record import Kind
 
-MOST_LEVELS = 16
 _DIRECTIONS = (np.arange(64) + 0.5) * np.pi / 128
 """A quarter of a turn, for an integral around an ellipse."""
 
@@ -32,13 +31,6 @@ class Intervals(NamedTuple):
             {"level": level} | {key: part[state, k].tolist() for key, part in self.bounds.items()}
             for k, level in enumerate(self.levels)
         ]
-
-
-def check_levels(levels: Sequence[float]) -> None:
-    if len(levels) > MOST_LEVELS:
-        raise Invalid(f"levels: got {len(levels)}, the limit is {MOST_LEVELS}")
-    if wrong := [level for level in levels if not 0 < level < 1]:
-        raise Invalid(f"levels: got {wrong[0]:g}, expected a chance between 0 and 1, such as 0.95")
 
 
 def chosen_sensor(model: Model, name: str | None = None) -> str:
@@ -79,7 +71,12 @@ def intervals(
         return Intervals(levels, {"radius": radius(cov[..., :2, :2], np.array(levels))})
     deviations = -scipy.special.ndtri((1 - np.array(levels)[:, None]) / 2)
     reach = deviations * np.sqrt(np.einsum("...ii->...i", cov))
-    return Intervals(levels, {"low": mean - reach, "high": mean + reach})
+    low, high = mean - reach, mean + reach
+    if frames.reads_place(model.sensors[slot.number - 1].model):
+        numbers = model.shape.unpack_numbers(model.numbers).motion
+        limits = (numbers[key][: slot.size] for key in ("min", "max"))
+        low, high = np.clip([low, high], *limits) if "min" in numbers else (low, high)
+    return Intervals(levels, {"low": low, "high": high})
 
 
 def _stand_in_readings(model: Model, index: int, states: np.ndarray) -> np.ndarray:

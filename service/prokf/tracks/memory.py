@@ -17,7 +17,7 @@ from prokf.tracks.description import description
 from prokf.tracks.estimates import describe
 from prokf.tracks.export import export_session, import_session
 from prokf.tracks.fields import ALL, Wanted
-from prokf.tracks.forecast import forecast
+from prokf.tracks.forecast import Outlook, forecast
 from prokf.tracks.history import history
 from prokf.tracks.jobs import Job
 from prokf.tracks.lockstep import alone
@@ -81,9 +81,11 @@ class MemoryTrack:
         return applied.answers
 
     def forecast(
-        self, horizons: Sequence[float], u: list[float] | None = None, wanted: Wanted = ALL
+        self, horizons: Sequence[float], u: list[float] | None = None, **outlook: Any
     ) -> Any:
-        return self._described(forecast(self._kernels, self._track, horizons, u), wanted)
+        """`outlook` has the other fields of an `Outlook`."""
+        asked = Outlook(horizons, u, **outlook)
+        return _as_json(forecast(self._kernels, self.session, self._past(), asked, ALL))
 
     def history(
         self,

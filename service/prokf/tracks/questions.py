@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from prokf.errors import Invalid
 from prokf.spec.base import seconds, show
 
+MOST_LEVELS = 16
+
 
 def numbers(texts: Sequence[str], name: str) -> list[float]:
     """Each text is a number, or several with commas."""
@@ -23,6 +25,15 @@ def horizons(texts: Sequence[str]) -> list[float]:
     """How far ahead to look."""
     if min(found := numbers(texts, "dt")) < 0:
         raise Invalid(f"dt: got {min(found)}, expected 0 or more")
+    return found
+
+
+def levels(texts: Sequence[str]) -> list[float]:
+    """The chances that intervals are to hold."""
+    if len(found := numbers(texts, "levels")) > MOST_LEVELS:
+        raise Invalid(f"levels: got {len(found)}, the limit is {MOST_LEVELS}")
+    if wrong := [level for level in found if not 1e-6 <= level <= 1 - 1e-9]:
+        raise Invalid(f"levels: got {wrong[0]}, expected a chance between 0 and 1, such as 0.95")
     return found
 
 

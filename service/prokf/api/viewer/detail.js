@@ -9,7 +9,7 @@ import { drawSummary } from "./summary.js";
 const element = (id) => document.getElementById(id);
 const canvasOf = (id) => element(id).querySelector("canvas");
 const ELLIPSE_95 = Math.sqrt(5.991);
-const LEGEND = ["• readings", "× surprising", "◯ 95% region", "╌ forecast"];
+const LEGEND = ["• readings", "× surprising", "◯ 95% region", "╌ forecast, with its 50% and 95% intervals"];
 
 let projection = null;
 
@@ -60,6 +60,16 @@ function ellipse(track, estimate) {
   });
 }
 
+/** The outline of each of a forecast's intervals, or its own ellipse if it has none. */
+function regionsOf(track, estimate) {
+  const outline = ({ radius, low, high }) => {
+    if (low) return [low, [high[0], low[1]], high, [low[0], high[1]], low];
+    const variance = (radius / ELLIPSE_95) ** 2;
+    return ellipse(track, { ...estimate, cov: [[variance, 0], [0, variance]] });
+  };
+  return estimate.intervals?.map(outline) ?? [ellipse(track, estimate)];
+}
+
 function drawPlane(plane, tracks, truth) {
   const paths = new Map(tracks.map((track) => [track, track.estimates.map((e) => positionOf(track, e))]));
   const stds = tracks.flatMap((track) => track.estimates.map((e) => Math.sqrt(e.cov[0][0]))).sort((a, b) => a - b);
@@ -90,7 +100,7 @@ function drawPlane(plane, tracks, truth) {
     line(pen, outline, ink, 1);
     line(pen, onScreen(track.forecast), ink, 1.5, [5, 4]);
     if (track.forecast.length && tracks.length === 1) {
-      line(pen, ellipse(track, track.forecast.at(-1)).map(plane.toScreen), ink, 1, [3, 4]);
+      for (const region of regionsOf(track, track.forecast.at(-1))) line(pen, region.map(plane.toScreen), ink, 1, [3, 4]);
     }
   }
 }
@@ -111,7 +121,9 @@ function drawValues(tracks, truth) {
       return [e.t ?? e.seq, e.mean[state] - half, e.mean[state] + half];
     };
     const { runs, restarts } = track;
-    const bands = [...runs, track.forecast].map((run) => run.map(bounds));
+    const levels = track.forecast[0]?.intervals?.filter(({ low }) => state < low?.length) ?? [];
+    const ahead = levels.map((_, k) => track.forecast.map((e) => [e.t, e.intervals[k].low[state], e.intervals[k].high[state]]));
+    const bands = [...runs.map((run) => run.map(bounds)), ...(ahead.length ? ahead : [track.forecast.map(bounds)])];
     const own = { colour: colour(track.ink), lines: runs.map((run) => run.map(point)), restarts: restarts.map(point) };
     own.limits = limitsOf(track, state);
     const odd = read(track.estimates.filter((estimate) => estimate.surprising));

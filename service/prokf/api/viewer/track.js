@@ -3,6 +3,7 @@
 import { get } from "./server.js";
 
 const MOST_POINTS = 2000;
+const LEVELS = [0.5, 0.95];
 
 export class Track {
   description = null;
@@ -100,6 +101,8 @@ export class Track {
     const usesTime = derivative || /\bdt\b/.test(Object.values(next ?? {}).join(" "));
     if (["linear", "lorenz96", "python"].includes(type) || (type === "expression" && !usesTime)) return [];
     const dt = [0, 2, 4, 6, 8].map((steps) => steps * gaps[gaps.length >> 1]);
-    return (await get(`${this.path}/forecast`, { dt })) ?? [];
+    // Intervals are about a reading, so only a position sensor's can be drawn among the states.
+    const readsPosition = Object.values(this.spec.sensors).some((sensor) => sensor.type === "position");
+    return (await get(`${this.path}/forecast`, readsPosition ? { dt, levels: LEVELS } : { dt })) ?? [];
   }
 }
