@@ -11,11 +11,12 @@ from tqdm import tqdm
 from prokf.filters import METHODS
 from prokf.kernels import runtime
 from tests.accuracy import (
-    field_cases,
+    forecasting,
     no_harm,
     nonlinear,
     plots,
     recordings,
+    rule_cases,
     scenarios,
     scoring,
     truth,
@@ -31,11 +32,12 @@ SECTIONS = (
     "lorenz96",
     "recordings",
     "truth",
+    "moving",
     "unscented",
     "field_cases",
     "no_harm",
 )
-OF_RECORDINGS = {"recordings", "truth", "unscented", "no_harm"}
+OF_RECORDINGS = {"moving", "recordings", "truth", "unscented", "no_harm"}
 SEED = 2026
 """`auto` was designed on seeds 0 and 11."""
 RUNS, STEPS = 500, 1000
@@ -128,11 +130,12 @@ def against_truth(data):
         scores += [
             recording.run("auto", smooth=True),
             recording.run("auto", recording.fitted("auto")),
+            recording.run("auto", motion="moving"),
         ]
         label = f"`{name}`" + " †" * (name in truth.HELD_OUT)
         rows.append([label, *map(str, scores), f"{auto.radius / raw.radius:.2f}" if raw else ""])
     columns = ["RMSE in m, coverage", "Raw", "`kf`, tuned in hindsight", "`pro`", "`auto`"]
-    return markdown_table([*columns, "Smoothed", "Fitted", "Radius ÷ raw"], rows)
+    return markdown_table([*columns, "Smoothed", "Fitted", "`moving`", "Radius ÷ raw"], rows)
 
 
 def errors_as_states(data):
@@ -240,13 +243,14 @@ def run(sections, data):
         sections = [section for section in sections if section not in OF_RECORDINGS]
     slowest_first = sorted(METHODS, key=lambda m: m not in ("auto", "inverse_wishart", "bernoulli"))
     work = {
-        "field_cases": [(field_cases.table,)],
+        "field_cases": [(rule_cases.table,)],
         "no_harm": [(no_harm.table, data, SEED)],
         "lorenz96": [(lorenz96, method) for method in slowest_first],
         "tracking": [
             (track, method, name) for method in slowest_first for name in scenarios.TRACKING
         ],
         "wrong_std": [(wrong_std, label) for label in WRONG_STD_ROWS],
+        "moving": [(forecasting.tables, data)],
         "truth": [(against_truth, data), (errors_as_states, data)],
         "unscented": [(linearized, method, data) for method in COMPARED],
         "recordings": [(recorded, method, data) for method in COMPARED],
@@ -264,9 +268,10 @@ def run(sections, data):
         "wrong_std": lambda: write_wrong_std(results),
         "lorenz96": lambda: write_lorenz96(results),
         "recordings": lambda: write_recordings(results, data),
+        "moving": lambda: replace_section(PAGE, "moving", results[forecasting.tables, data]),
         "truth": lambda: write_truth(results, data),
         "unscented": lambda: write_unscented(results, data),
-        "field_cases": lambda: replace_section(PAGE, "field_cases", results[field_cases.table,]),
+        "field_cases": lambda: replace_section(PAGE, "field_cases", results[rule_cases.table,]),
         "no_harm": lambda: replace_section(PAGE, "no_harm", results[no_harm.table, data, SEED]),
     }
     for section in sections:

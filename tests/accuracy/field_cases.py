@@ -19,10 +19,14 @@ from tests.specs import ship
 from tests.tracks.support import Track
 
 GEOD = Geod(ellps="WGS84")
-METHODS = ("kf", "pro", "auto")
+METHODS = ("kf", "pro", "auto", "moving")
+OF_VALUES, OF_PLACES = ("pro", "auto"), ("pro", "auto", "moving")
 
 
 def car(method, **motion):
+    """`moving` stands for the motion of that name, which is told no noise."""
+    if method == "moving":
+        return ship("auto", motion={"type": method, "max_speed": motion.get("max_speed")})
     return ship(method, motion={"type": "constant_velocity", "noise": 0.5, **motion})
 
 
@@ -181,7 +185,9 @@ def frozen_sensor(method, seed):
     found = [
         *verdicts(car(method), times, fixes, stuck),
         *verdicts(car(method), times, noisy(rng, berth), berth),
-        *verdicts(room(method), 10 * times, warming, np.round(21 + 0.02 * times)),
+        *verdicts(
+            room(method.replace("moving", "auto")), 10 * times, warming, np.round(21 + 0.02 * times)
+        ),
     ]
     return sum((verdict == "frozen") != (place == 1) for place, verdict in enumerate(found))
 
@@ -224,8 +230,8 @@ class Case(NamedTuple):
     measure: str
     limit: float
     run: Callable[[str, int], float]
-    methods: tuple[str, ...] = ("pro", "auto")
-    """Those that must meet the limit."""
+    methods: tuple[str, ...] = OF_PLACES
+    """Those that must meet the limit. `moving` runs only if it is one."""
 
 
 FROM_THE_FIFTH, IN_A_BURST = "m, from the fifth good fix", "m; and 30 m from the next good fix"
@@ -239,24 +245,27 @@ CASES = [
     Case("10, with `max_speed`", IN_A_BURST, 100, partial(burst, 10, 3000, {"max_speed": 50})),
     Case("600 km away, 3 hours later", "m, from the first fix", 50, real_jump),
     Case("A ship, every 15 minutes", "m, at every fix", 100, sparse_reports),
-    Case("21° becomes 180°", "°, from the third reading", 1, carried_elsewhere),
-    Case("Parked for an hour", "of the raw path; 15 m on leaving", 0.1, parked, ("auto",)),
+    Case("21° becomes 180°", "°, from the third reading", 1, carried_elsewhere, OF_VALUES),
+    Case("Parked for an hour", "of the raw path; 15 m on leaving", 0.1, parked, ("auto", "moving")),
     Case("A backlog between live fixes", "s that the estimate goes back", 0, backlog),
     Case("600 fixes, newest first", "m from the ordered result", 1e-6, newest_first),
-    Case("An error code, with `ignore` or `max`", "°", 1, error_code),
+    Case("An error code, with `ignore` or `max`", "°", 1, error_code, OF_VALUES),
     Case("A frozen sensor", "wrong verdicts", 0, frozen_sensor),
-    Case("Epoch milliseconds", "s wrong, with `time_unit`", 0, milliseconds),
-    Case("A bare number, an integer id, text", "wrong answers", 0, as_typed),
-    Case("Late readings around a `PATCH`", "° from the ordered result", 1e-9, retuning),
+    Case("Epoch milliseconds", "s wrong, with `time_unit`", 0, milliseconds, OF_VALUES),
+    Case("A bare number, an integer id, text", "wrong answers", 0, as_typed, OF_VALUES),
+    Case("Late readings around a `PATCH`", "° from the ordered result", 1e-9, retuning, OF_VALUES),
 ]
 
 
-def table(seeds=range(20)):
+def table(cases, seeds=range(20)):
     """Each method's worst figure, in bold where that is past the limit."""
     rows = []
-    for case in CASES:
+    for case in cases:
         cells = []
         for method in METHODS:
+            if method == "moving" and method not in case.methods:
+                cells.append("")
+                continue
             figures = [case.run(method, seed) for seed in seeds]
             worst, misses = max(figures), sum(figure > case.limit for figure in figures)
             text = "fails" if worst == inf else f"{worst:,.0f}" if worst >= 10 else f"{worst:.2g}"

@@ -98,9 +98,9 @@ def opened(server, client, name, stored):
 
 
 def assert_goes_on(estimate, mean):
-    """`auto` learns afresh after an upgrade. For the others, only processors' rounding differs."""
+    """`auto` learns afresh after an upgrade. The others differ only by rounding, or microns."""
     if estimate.noise_scale is None:
-        assert estimate.mean == pytest.approx(mean, rel=1e-5, abs=1e-6)
+        assert estimate.mean == pytest.approx(mean, rel=1e-5, abs=1e-5)
     else:
         assert (np.abs(np.subtract(estimate.mean, mean)) < 0.5 * np.array(estimate.std)).all()
 

@@ -4,11 +4,13 @@ from functools import partial
 
 import pytest
 
-from tests.accuracy import field_cases
+from tests.accuracy import field_cases, rule_cases
 from tests.accuracy.no_harm import restarts_with_a_correct_model
 
 SHORTER = {field_cases.backlog: partial(field_cases.backlog, offline=600)}
-RUNS = [(case, method) for case in field_cases.CASES for method in case.methods]
+RUNS = [(case, method) for case in field_cases.CASES + rule_cases.CASES for method in case.methods]
+# Its two sensors would cost a compile, and the verdicts do not depend on the motion.
+RUNS = [run for run in RUNS if (run[0].run, run[1]) != (field_cases.frozen_sensor, "moving")]
 
 
 @pytest.mark.parametrize(("case", "method"), RUNS, ids=lambda value: getattr(value, "name", value))

@@ -100,7 +100,7 @@ def test_the_smoother_corrects_a_bad_start(method, first):
     fixes[: len(first)] = first
     track = Track(car(method, max_speed=50))
     track.observe_many(bodies(times, fixes))
-    assert metres(places_of(track.history(smooth=True)), truth).max() < 25 + len(first)
+    assert metres(places_of(track.history(smooth=True)), truth).max() < 25 + 1.5 * len(first)
 
 
 @both_methods

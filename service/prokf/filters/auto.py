@@ -5,16 +5,27 @@ interacting multiple model filter. All of them share a learned mixture for each 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prokf.filters import drift_floor, kalman, mixture, pro, sensor_noise, stacks
-from prokf.filters.base import Filter, Gaussian, Info, Measurement, Residual, Transition
+from prokf.filters import drift_floor, kalman, mixture, pro, regions, sensor_noise, stacks
+from prokf.filters.base import (
+    Filter,
+    Gaussian,
+    Info,
+    Measurement,
+    Motion,
+    Residual,
+    Source,
+    Transition,
+)
 from prokf.filters.linalg import diagonal, matmul, matvec, sandwich, total, whitener
+
+T = TypeVar("T")
 
 PROCESS_SCALES = (0.1, 1, 4, 20, 100, 1e3, 1e4, 1e5, 1e6, 1e7)
 SWITCH_CHANCE = 0.003
@@ -23,7 +34,7 @@ SWITCH_DECAY = 0.05
 START_DECAY = 0.1
 
 FEWER_SCALES = (0.1, 1, 4, 20, 200, 5e3, 2e5, 1e7)
-SCALES_WITH_REST = (0, 0.1, 1, 5, 50, 2e3, 1e5, 5e6)
+SCALES_WITH_REST = (0, 0.1, 1, 5, 50, 2e3, 1e5, 1e7)
 """A session's bank has eight members, which a CPU takes four at a time."""
 STOP_CHANCE, GO_CHANCE, GO_SCALE = 1e-4, 0.002, 50
 """Per reading, of coming to rest, and of leaving it for each member up to `GO_SCALE`."""
@@ -75,7 +86,7 @@ class Bank(NamedTuple):
     drift: drift_floor.Drift | None
 
 
-def _switching(design: Design) -> np.ndarray:
+def _neighbours(design: Design) -> np.ndarray:
     """Column j is where member j's weight goes next."""
     scales = np.array(design.scales)
     places = np.arange(len(scales))
@@ -89,18 +100,22 @@ def _switching(design: Design) -> np.ndarray:
     return chances + np.diag(1 - chances.sum(0))
 
 
-def _flows(design: Design, members: Gaussian, weights: Array) -> Array:
-    """The weight that goes from each column's member to each row's."""
-    chances = jnp.asarray(_switching(design), weights.dtype)
+def could_rest(design: Design, members: Gaussian) -> Array:
+    """For each member, from 1 if its rates are 0 to nearly 0 if they surely are not."""
+    rates = np.flatnonzero(_roles(design, members.mean.shape[1])[1])
+    speeds, variances = members.mean[:, rates], members.cov[:, rates, rates]
+    distance = (speeds**2 / jnp.maximum(variances, jnp.finfo(speeds.dtype).tiny)).sum(1)
+    return jnp.exp(-0.5 * jnp.minimum(distance, FAR_FROM_REST))
+
+
+def switching(design: Design, bank: Bank) -> Array:
+    """The chance of going from each column's member to each row's."""
+    chances = jnp.asarray(_neighbours(design), bank.weights.dtype)
     if design.stands_still:
         # Only what may be at rest already can stop, or every forecast would hedge against a wall.
-        rates = np.flatnonzero(_roles(design, members.mean.shape[1])[1])
-        speeds, variances = members.mean[:, rates], members.cov[:, rates, rates]
-        distance = (speeds**2 / jnp.maximum(variances, jnp.finfo(weights.dtype).tiny)).sum(1)
-        stopping = STOP_CHANCE * jnp.exp(-0.5 * jnp.minimum(distance, FAR_FROM_REST))
-        identity = np.eye(len(weights), dtype=weights.dtype)
-        chances += (identity[:, :1] - identity) * stopping
-    return chances * weights
+        identity = np.eye(len(chances), dtype=chances.dtype)
+        chances += (identity[:, :1] - identity) * STOP_CHANCE * could_rest(design, bank.members)
+    return chances
 
 
 def _log_scales(design: Design) -> np.ndarray:
@@ -147,35 +162,68 @@ def noise_scale(bank: Bank, design: Design = PLAIN) -> Array:
 def predict(bank: Bank, transition: Transition, design: Design = PLAIN) -> Bank:
     """The model is linearised once, at the mixture's mean."""
     centre = estimate(bank).mean
-    motion = transition(centre)
-    is_own, is_rate = _roles(design, len(centre))
-    scales = np.array(design.scales, centre.dtype)
-    mean, cov = stacks.from_leading(bank.members)
-    jacobians = motion.jacobian[..., None]
-    moved = motion.mean[:, None] + stacks.matvec(jacobians, mean - centre[:, None])
+    motion, is_own = transition(centre), _roles(design, len(centre))[0]
+    factors = np.where(np.outer(is_own, is_own)[..., None], design.scales, 1).astype(centre.dtype)
+    noises = motion.noise[..., None] * factors
+    each = Motion(motion.mean[:, None], motion.jacobian[..., None], noises)
+    return moved(bank, centre, each, design)
+
+
+def moved(bank: Bank, centre: Array, each: Motion, design: Design) -> Bank:
+    """`each` has the members' motions from `centre`, along its last axis."""
+    (mean, cov), jacobians = stacks.from_leading(bank.members), each.jacobian
+    ahead = each.mean + stacks.matvec(jacobians, mean - centre[:, None])
     if design.stands_still:
-        is_held, stays = is_own[:, None] & (scales == 0), (~is_rate).astype(centre.dtype)
-        moved = jnp.where(is_held, stays[:, None] * mean, moved)
+        is_own, is_rate = _roles(design, len(centre))
+        is_held = is_own[:, None] & (np.array(design.scales) == 0)
+        stays = (~is_rate).astype(centre.dtype)
+        ahead = jnp.where(is_held, stays[:, None] * mean, ahead)
         jacobians = jnp.where(is_held[:, None], np.diag(stays)[..., None], jacobians)
-    factors = np.where((is_own[:, None] & is_own)[..., None], scales, 1).astype(centre.dtype)
-    cov = stacks.symmetrize(stacks.sandwich(jacobians, cov)) + factors * motion.noise[..., None]
+    cov = stacks.symmetrize(stacks.sandwich(jacobians, cov)) + each.noise
     drift = bank.drift and drift_floor.predict(bank.drift, (jacobians * bank.weights).sum(-1))
-    return bank._replace(members=stacks.to_leading(Gaussian(moved, cov)), drift=drift)
+    return bank._replace(members=stacks.to_leading(Gaussian(ahead, cov)), drift=drift)
 
 
 def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tuple[Bank, Info]:
-    prior, observed = estimate(bank), measurement.observed
-    dtype = prior.mean.dtype
+    read, info = weighed(bank, estimate(bank), measurement, design)
+    return chosen(measurement.observed.any(), mixed(read, switching(design, read)), bank), info
+
+
+def chosen(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(partial(jnp.where, condition), yes, no)
+
+
+def mixed(bank: Bank, chances: Array) -> Bank:
+    """Column j of `chances` is where member j's weight goes, taking its state along."""
+    flows = chances * bank.weights
+    weights = flows.sum(1)
+    members = mixture.merged(bank.members, flows / weights[:, None])
+    return bank._replace(members=members, weights=weights)
+
+
+def weighed(
+    bank: Bank, prior: Gaussian, measurement: Measurement, design: Design, odds: Array | float = 1.0
+) -> tuple[Bank, Info]:
+    """After a reading, and before the members mix. `prior` is what the bank predicted.
+
+    `odds` are factors on the chance of each kind of reading.
+    """
+    observed, dtype = measurement.observed, prior.mean.dtype
     residual = measurement.residual_at(prior.mean)
     _, info = kalman.correct(prior, residual, observed)
     white = whitener(residual.noise)
     jacobian, innovation = matmul(white, residual.jacobian), matvec(white, residual.value)
-    source = measurement.source if design.sensors > 1 else measurement.source._replace(sensor=0)
+    source = _source(design, measurement)
     drifting = _drifting(design, bank)[source.sensor] if bank.drift else 0.0
-    chances = sensor_noise.chances(bank.sensor, source.sensor, drifting)
+    predicted, identity = sandwich(jacobian, prior.cov), jnp.eye(len(observed), dtype=dtype)
+    is_range = len(observed) < design.positions and not measurement.is_linear
+    # A lone range is poorly linearised under a wide prediction, and needs its worse kinds.
+    of_positions = jacobian * (np.arange(len(prior.mean)) < design.positions * (not is_range))
+    hiding = sensor_noise.hiding(diagonal(sandwich(of_positions, prior.cov)).max())
+    chances = sensor_noise.chances(bank.sensor, source.sensor, drifting) * odds
+    chances = sensor_noise.discernible(chances, hiding)
 
     # An outlier has the same density under every member, so it favours none of them.
-    predicted, identity = sandwich(jacobian, prior.cov), jnp.eye(len(observed), dtype=dtype)
     widths = jnp.where(observed, design.outlier_width / OUTLIER_WIDTH, 1).astype(dtype)
     spread = whitener(predicted + widths * identity)
     log_outlier = total(jnp.log(diagonal(spread)))
@@ -186,7 +234,7 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
         bank.members, prior.mean, jacobian, innovation, missing, chances, log_outlier
     )
     log_scores = read.log_scores
-    if len(observed) < design.positions and not measurement.is_linear:
+    if is_range:
         # A member loose enough fits any one range, so ranges that disagree would loosen the bank.
         log_scores -= LOOSENESS_PRICE * drifting * jnp.log1p(read.widths / LOOSE)
     weights = bank.weights * jnp.exp(log_scores - log_scores.max())
@@ -205,14 +253,33 @@ def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tupl
 
     gain = (read.gains * weights).sum(-1)
     surprise = (1 - kinds[-1]) * matvec(whitener(predicted + identity), innovation)
-    drift = bank.drift and drift_floor.update(bank.drift, source, gain, jacobian, surprise)
+    assumed = (kinds[:-1] * sensor_noise.SCALES.astype(dtype)).sum() + kinds[-1]
+    unseen = hiding / (1 + hiding) * jnp.maximum(1 - assumed, 0)
+    drift = bank.drift and drift_floor.update(bank.drift, source, gain, jacobian, surprise, unseen)
     sensor = sensor_noise.learn(bank.sensor, source.sensor, kinds / chances, drifting)
-    flows = _flows(design, members, weights)
-    weights = flows.sum(1)
-    members = mixture.merged(members, flows / weights[:, None])
-    updated = Bank(members, weights, sensor, was_outlier, drift)
-    updated = jax.tree.map(lambda new, old: jnp.where(observed.any(), new, old), updated, bank)
-    return updated, info._replace(converged=converged)
+    return Bank(members, weights, sensor, was_outlier, drift), info._replace(converged=converged)
+
+
+def _source(design: Design, measurement: Measurement) -> Source:
+    return measurement.source if design.sensors > 1 else measurement.source._replace(sensor=0)
+
+
+def next_reading(
+    design: Design, bank: Bank, reading: Measurement, level: Array, dimensions: Array
+) -> Gaussian:
+    """Of every member with every kind of noise. Drift is left out, as the reading will share it."""
+    centre = estimate(bank).mean
+    _, jacobian, noise = reading.residual_at(centre)
+    source, apart = _source(design, reading), bank.members.mean - centre
+    own = jacobian @ (bank.members.cov + apart[:, :, None] * apart[:, None]) @ jacobian.T
+    chances = sensor_noise.chances(bank.sensor, source.sensor)[:-1]
+    covs = (own[:, None] + sensor_noise.SCALES[:, None, None] * noise).reshape(-1, *noise.shape)
+    weights = jnp.outer(bank.weights, chances / chances.sum()).ravel()
+    # A radius is about the first two components. Otherwise each has an interval of its own.
+    variances = jnp.einsum("kii->ik", covs)
+    each = jax.vmap(partial(regions.line_variance, level, weights))(variances)
+    plane = regions.plane_cov(level, weights, covs, min(2, len(noise)))
+    return Gaussian(0 * each, jnp.where(dimensions > 1, plane, jnp.diag(each)))
 
 
 def _drifting(design: Design, bank: Bank) -> Array:
@@ -244,4 +311,5 @@ def build(design: Design = PLAIN) -> Filter:
         widening,
         floor if design.drift_sources and design.floor else None,
         (lambda bank: bank.weights[0]) if design.stands_still else None,
+        next_reading=partial(next_reading, design),
     )

@@ -39,18 +39,21 @@ class Drift(NamedTuple):
     lean: Array  # (sensors, p, pattern) the recent mean of standardised innovations
     last: Array  # (sensors, p, pattern) the signs of the latest one, as a unit vector
     persistence: Array  # (sensors,) the recent mean product of successive signs
+    unseen: Array  # (sensors,) the share of the stated variance that the latest was spared untested
 
 
 def init(size: int, sources: tuple[int, int, int], dtype: DTypeLike) -> Drift:
     each = jnp.zeros(sources, dtype)
-    return Drift(jnp.zeros((size, each.size), dtype), each, each, each[:, 0, 0])
+    return Drift(jnp.zeros((size, each.size), dtype), each, each, each[:, 0, 0], each[:, 0, 0])
 
 
 def predict(drift: Drift, jacobian: Array) -> Drift:
     return drift._replace(effects=matmul(jacobian, drift.effects))
 
 
-def update(drift: Drift, source: Source, gain: Array, jacobian: Array, surprise: Array) -> Drift:
+def update(
+    drift: Drift, source: Source, gain: Array, jacobian: Array, surprise: Array, unseen: Array
+) -> Drift:
     """`gain` and `jacobian` are for the whitened reading. `surprise` has unit variance."""
     (sensors, components, length), size = drift.lean.shape, len(surprise)
     pattern = jnp.pad(jnp.asarray(source.pattern, gain.dtype), (0, length - len(source.pattern)))
@@ -69,6 +72,7 @@ def update(drift: Drift, source: Source, gain: Array, jacobian: Array, surprise:
         jnp.where(is_read[:, None, None], lean, drift.lean),
         jnp.where(is_read[:, None, None], signs * pattern, drift.last),
         jnp.where(is_read, persistence, drift.persistence),
+        jnp.where(is_read, unseen, drift.unseen),
     )
 
 
@@ -83,7 +87,7 @@ def suspicion(drift: Drift) -> Array:
 
 def floor(drift: Drift, scatter: Array) -> Array:
     """`scatter` is each sensor's, as a share of its stated variance."""
-    unexplained = _ramp(scatter, QUIET) * (1 - scatter)
+    unexplained = jnp.maximum(_ramp(scatter, QUIET) * (1 - scatter), drift.unseen)
     shown = HIDDEN_LEAN * ((drift.lean**2).sum(2).max(1) - CHANCE_LEAN)
     shown = jnp.maximum(shown, jnp.minimum(shown.max(), MOST_BLAME))
     shares = jnp.maximum(jnp.maximum(unexplained, _ramp(drift.persistence, PERSISTENT)), shown)

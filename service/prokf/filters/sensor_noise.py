@@ -22,6 +22,8 @@ STEADY_CHANCE, COUNTING_CHANCE = 3e-4, 0.01
 """Per reading, of changing to a given steady regime, and to the one that counts."""
 LOUDER_CHANCE = 3e-7
 """In place of `STEADY_CHANCE` for factors above 1, which a real jump would be mistaken for."""
+HIDING_WIDTH = 100.0
+"""A prediction's variance over the sensor's, past which no reading can show a worse noise."""
 
 
 class SensorNoise(NamedTuple):
@@ -77,6 +79,20 @@ def chances(belief: SensorNoise, sensor: Array | int = 0, drifting: Array | floa
     """
     rows = _chances(_rows(belief, sensor))
     return rows[0] + drifting * (rows[-1] - rows[0])
+
+
+def hiding(width: Array) -> Array:
+    """The odds that a prediction of this `width` hides what noise a reading has."""
+    return jnp.minimum(width / HIDING_WIDTH, 1e12) ** 2
+
+
+def discernible(chances: Array, hiding: Array) -> Array:
+    """Without the kinds worse than stated, as far as they are hidden.
+
+    Readings cannot then refute those kinds, whose mere chance would widen every estimate.
+    """
+    kept = chances / (1 + hiding * np.append(SCALES > 1, True))
+    return kept / kept.sum()
 
 
 def scatter(belief: SensorNoise) -> Array:

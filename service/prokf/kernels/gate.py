@@ -3,18 +3,18 @@
 It wraps any method's update. What becomes of a doubted reading is up to `tracks/rivals.py`.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy.special import chdtri
 
 from prokf.filters import Filter, Gaussian, Measurement, iekf, kalman
-from prokf.filters.base import map_gaussians
-from prokf.filters.linalg import matmul, total, whitener
+from prokf.filters.auto import chosen
+from prokf.filters.ladder import SPARSE, usual_interval
+from prokf.filters.linalg import matmul, matvec, total, whitener
+from prokf.filters.sensor_noise import HIDING_WIDTH
 from prokf.models.base import Layout
 
 YOUNG = 2
@@ -24,14 +24,17 @@ STRICT_CHANCE = 3e-7
 LENIENCE = 13
 """A settled track doubts only so many times that, since its method can absorb less."""
 LAG_CHANCE = 1e-3
-FAR_WIDER, WIDER = 100.0, 4.0
-"""The prediction's variance over the sensor's: at any time, and after missed readings."""
-MISSED, GAP = 2.5, 20.0
-"""Silence, in usual intervals."""
+MISSED, WIDER = 2.5, 4.0
+"""After a silence of so many usual intervals, a prediction is wide at so many times the sensor's
+variance."""
 CAUTION = 10.0
 """The factor on the variance of the first reading after an outage, which is often a poor one."""
-FORGETTING = 100.0
-"""The factor on a velocity's variance after a gap, across which it was only guessed."""
+GAP, FORGETTING = 20.0, 100.0
+"""After so many usual intervals, the factor on a velocity's variance, as it was only guessed."""
+FAST = 100.0
+"""In the sensor's std: so far from one report to the next, a lesser miss is a turn."""
+REACH_STDS = 3.0
+"""Times the RMS error of a reading and of the last estimate: what noise may add to a distance."""
 
 
 class Support(NamedTuple):
@@ -44,6 +47,8 @@ class Support(NamedTuple):
     """The usual time between them, or 0 if that is not known."""
     tolerance: Any
     """Recent NIS over its expected value, at least 1, so that understated noise is no outlier."""
+    spread: Any
+    """The summed variance of the position, just after the last of them."""
 
 
 class Trial(NamedTuple):
@@ -51,7 +56,7 @@ class Trial(NamedTuple):
 
     support: Support
     reach: Array
-    """How far from the prediction a position can possibly be."""
+    """How far a position can possibly be from where the track took its last reading."""
     is_believed: Array
     can_place: Array
     """Whether the reading is whole enough to start a rival."""
@@ -68,44 +73,54 @@ def review(
 ) -> tuple[Any, Array]:
     """The state to keep, given the method's before and after a reading, and if it is doubted."""
     support, size = trial.support, len(reading.observed)
-    prior = method.estimate(before)
+    prior, adapts = method.estimate(before), method.noise_scale is not None
     residual = reading.residual_at(prior.mean)
     jacobian = matmul(whitener(residual.noise), residual.jacobian)
     width = total(total(matmul(jacobian, prior.cov) * jacobian)) / size
     has_missed = support.silence > MISSED * support.interval
-    is_wide = width > jnp.where(has_missed, WIDER, FAR_WIDER)
+    is_wide = width > jnp.where(has_missed, WIDER, HIDING_WIDTH)
     lag = kalman.squared_distance(reading.residual_at(method.estimate(after).mean))
-    lags = lag > float(chdtri(size, LAG_CHANCE))
+    lags = lag > float(scipy.special.chdtri(size, LAG_CHANCE))
 
     is_young = support.readings <= YOUNG
-    limit = float(chdtri(size, STRICT_CHANCE)) * support.tolerance
+    limit = float(scipy.special.chdtri(size, STRICT_CHANCE)) * support.tolerance
     is_far = nis > jnp.where(is_young | is_wide, limit, LENIENCE * limit)
-    if method.noise_scale is not None:
+    coasted = matvec(residual.jacobian, _coasted(layout, prior, support.silence))
+    is_past_reach = total((residual.value + coasted) ** 2) > trial.reach**2
+    is_believed = trial.is_believed
+    if adapts:
         # A method that adapts its noise may have found that the thing really went there.
-        is_far &= lags | is_young
-    is_doubted = is_far | (total(residual.value**2) > trial.reach**2)
-    is_doubted &= trial.can_place & ~trial.is_believed
+        is_far &= lags | is_young & ~is_wide
+        # But after a long straight it takes a turn for an outlier.
+        miss, travel = (
+            kalman.squared_distance(residual._replace(value=v)) for v in (residual.value, coasted)
+        )
+        is_turn = (support.silence >= SPARSE) & (travel > jnp.maximum(miss, FAST**2))
+        is_believed |= is_turn & lags & ~is_past_reach
+    is_doubted = (is_far | is_past_reach) & trial.can_place & ~is_believed
 
     def reached() -> Any:
-        factor = jnp.where(trial.is_believed, jnp.maximum(nis / size, 1), 1)
+        factor = jnp.where(is_believed, jnp.maximum(nis / size, 1), 1)
         stretched = _stretched(layout, 0, factor, prior)
         posterior = iekf.update(stretched, reading)[0]
         weight = jnp.where(has_missed & ~is_young, 1 / CAUTION, 1).astype(nis.dtype)
         wary = kalman.reweighted(
             stretched, reading.residual_at(posterior.mean), reading.observed, weight
         )
-        return method.init(Gaussian(posterior.mean, wary.cov))
-
-    # PrO would leave a young track too wide to notice that it rests on a bad reading.
-    is_loose = lags | (is_young & (method.noise_scale is None))
-    after = lax.cond(
-        lags & trial.is_believed | is_loose & is_wide & ~is_far, reached, lambda: after
-    )
-    if layout.blocks > 1:
         is_gap = (support.silence > GAP * support.interval) & (support.interval > 0)
-        factor = jnp.where(is_gap & (width > FAR_WIDER) & trial.can_place, FORGETTING, 1)
-        after = map_gaussians(partial(_stretched, layout, 1, factor), after)
-    return jax.tree.map(lambda old, new: jnp.where(is_doubted, old, new), before, after), is_doubted
+        guessed = jnp.where(is_gap, FORGETTING, 1)
+        return method.init(_stretched(layout, 1, guessed, Gaussian(posterior.mean, wary.cov)))
+
+    # Under a wide prediction PrO stays far wider than the sensor, even when it is on the reading.
+    must_reach = is_wide & ~is_far & (lags | (not adapts))
+    after = lax.cond(lags & is_believed | must_reach, reached, lambda: after)
+    return chosen(is_doubted, before, after), is_doubted
+
+
+def _coasted(layout: Layout, prior: Gaussian, silence: Array) -> Array:
+    """How far its velocity has carried the prediction since the last reading."""
+    shift = np.eye(layout.size, k=layout.axes) * (np.arange(layout.size) < layout.axes)[:, None]
+    return matvec(jnp.asarray(shift * (layout.blocks > 1), prior.mean.dtype), prior.mean) * silence
 
 
 def _stretched(layout: Layout, first_block: int, factor: Array, state: Gaussian) -> Gaussian:
@@ -118,11 +133,11 @@ def _stretched(layout: Layout, first_block: int, factor: Array, state: Gaussian)
 def supported(support: Support, misfit: Array, is_taken: Array) -> Support:
     """After a step. `misfit` is the NIS per component of the position reading, if one is taken."""
     silence, interval, tolerance = support.silence, support.interval, support.tolerance
-    usual = interval + (jnp.minimum(silence, 4 * interval) - interval) / 4
     taken = Support(
         support.readings + 1,
         0.0,
-        jnp.where(silence == 0, interval, jnp.where(interval == 0, silence, usual)),
+        jnp.where(silence == 0, interval, usual_interval(interval, silence)),
         jnp.maximum(tolerance + (jnp.minimum(misfit, 10 * tolerance) - tolerance) / 10, 1),
+        support.spread,
     )
     return Support(*(jnp.where(is_taken, *pair) for pair in zip(taken, support, strict=True)))

@@ -24,7 +24,7 @@ from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart, speed_and_course
 from prokf.models.sites import PATTERN_LENGTH
 from prokf.models.start import wide_variances
-from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading
+from prokf.record import GEO_SIZE, NO_TIME, PADDING, Calibration, Reading, triangle_index
 from prokf.spec import answers, inputs
 from prokf.spec.base import (
     check_magnitude,
@@ -110,7 +110,7 @@ class Model:
         runs, roves = stand_in or METHODS[method]._replace(defaults=parameters), False
         if method == "auto" and stand_in is None:
             design, roves = self._design(spec, motion.model.can_rest)
-            runs = spec.motion.auto_method(design, self.sensors)
+            runs = spec.motion.auto_method(design, self.sensors, geodetic)
         numbers = AllNumbers(
             method=dict(runs.defaults),
             motion=motion.numbers,
@@ -182,6 +182,8 @@ class Model:
             self.slots[name] = SensorSlot(
                 number, sensor.model.size, reads_place, needs_site, params
             )
+        for name, sensor in zip(terms, self.sensors, strict=True):
+            terms[name] = [calibration.widened(term, sensor, self.sensors) for term in terms[name]]
         self.calibration: Calibration = tuple(
             (name, term.kind, len(term.std)) for name in terms for term in terms[name]
         )
@@ -253,13 +255,22 @@ class Model:
             raise Invalid(f"at: sensor {self.sensor_names[index]!r} has no site")
         return checked_site(at, self.layout.axes, self.shape.geodetic)
 
-    def first_state(self, readings: Sequence[Reading]) -> Start | None:
-        """What the readings of a track that has not started give, or None if that is nothing."""
+    def first_state(
+        self, readings: Sequence[Reading], after: np.ndarray | None = None
+    ) -> Start | None:
+        """What the readings of a track that has not started give, or None if that is nothing.
+
+        `after` is the state of an earlier track, whose sensors' errors still hold.
+        """
         with np.errstate(all="ignore"):
             opening = self._opener.open(readings)
         if opening is None or not (np.abs([opening.mean, *opening.cov]) < LARGEST_STORED).all():
             return None
-        return Start(self._state(opening.mean, opening.cov, opening.near), opening.is_prior)
+        mean, cov, size = opening.mean, opening.cov, self.layout.size
+        if after is not None and (count := self.layout.calibration):
+            known = after[size - count : size], after[size + triangle_index(size)][-count:, -count:]
+            mean, cov = calibration.with_errors(mean, cov, *known)
+        return Start(self._state(mean, cov, opening.near), opening.is_prior)
 
     def _places(self, index: int) -> bool:
         """A rival starts from one reading, so it must lose nothing that another sensor knows."""

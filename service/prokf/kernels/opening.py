@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from prokf.kernels.rows import square
 from prokf.models import calibration, frames, multilateration
@@ -44,7 +45,7 @@ class Opener(NamedTuple):
 
     def open(self, readings: Sequence[Reading]) -> Opening | None:
         ranges = [reading for reading in readings if self._is_range(reading)]
-        opening = self._from_one(readings[-1])
+        opening = self._from_one(self._completed(readings))
         if opening is None and self._is_range(readings[-1]):
             opening = self._from_ranges(ranges)
         if opening is None:
@@ -68,6 +69,16 @@ class Opener(NamedTuple):
         # With time, one sensor can gather ranges from the sites that its readings bring.
         sited = sum(isinstance(sensor.model, Polar) for sensor in self.sensors)
         return sited > (0 if self.layout.timed else self.layout.axes)
+
+    def _completed(self, readings: Sequence[Reading]) -> Reading:
+        """The last reading. If it is half a place, the latest other half is filled in."""
+        places = [r for r in readings if frames.reads_place(self.sensors[r.sensor].model)]
+        if not (self.geodetic and places and places[-1] is readings[-1]):
+            return readings[-1]
+        y = places[-1].y.copy()
+        for earlier in reversed(places):
+            y[:2] = np.where(np.isnan(y[:2]), earlier.y[:2], y[:2])
+        return replace(places[-1], y=y)
 
     def _is_range(self, reading: Reading) -> bool:
         is_sited = isinstance(self.sensors[reading.sensor].model, Polar)

@@ -137,15 +137,15 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
 def _trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) -> gate.Trial:
     passed = work.dt if shape.layout.timed else work.moves
     support = gate.Support(*stored.support)
-    support = support._replace(silence=support.silence + passed)
     spread = total(diagonal(stored.estimate.cov)[: shape.layout.axes])
+    spread = jnp.where(support.silence > 0, support.spread, spread)
+    support = support._replace(silence=support.silence + passed, spread=spread)
     reaches, wholes = [], []
     for (index, *_), (_, y, noise, _) in zip(shape.kinds, work.sensed, strict=True):
         reach: Any = np.inf
         if frames.reads_place(shape.sensors[index]):
-            # The prediction may have gone as fast the other way.
-            travel = 2 * work.numbers.max_speed * support.silence
-            reach = travel + 10 * jnp.sqrt(spread + total(diagonal(noise)))
+            error = jnp.sqrt(support.tolerance * (spread + total(diagonal(noise))))
+            reach = work.numbers.max_speed * support.silence + gate.REACH_STDS * error
             reach = jnp.where(work.numbers.max_speed > 0, reach, np.inf)
             if shape.geodetic:
                 is_void = (y[:2] == 0).all() | (jnp.abs(stored.geo[:2]) < NULL_ISLAND).all()

@@ -15,11 +15,15 @@ from jax.scipy.linalg import block_diag
 
 from prokf.filters import Measurement, Motion, Residual, Transition
 from prokf.filters.linalg import diagonal_matrix, matvec
-from prokf.models.base import Numbers
+from prokf.models.base import Numbers, Sensor
+from prokf.models.sensors import Direct
 
 SCALE_STD = 0.1
 OFFSET_STDS = 10.0
 """What is assumed at first. An offset's is a multiple of the sensor's own std."""
+
+Reader = tuple[Sensor, Numbers, np.ndarray]
+"""A sensor, with its numbers and its noise."""
 
 
 class Term(NamedTuple):
@@ -29,6 +33,25 @@ class Term(NamedTuple):
     components: Sequence[int]
     std: np.ndarray
     time: float = np.inf
+
+
+def widened(term: Term, own: Reader, sensors: Sequence[Reader]) -> Term:
+    """An offset may be as large for a precise sensor as for the coarsest that reads the same."""
+    if term.kind != "offset" or (rows := _rows_read(own)) is None:
+        return term
+    std = term.std
+    for other in sensors:
+        if (theirs := _rows_read(other)) is not None and theirs.shape[1] == rows.shape[1]:
+            is_same = (rows[:, None] == theirs).all(2)
+            std = np.maximum(std, OFFSET_STDS * np.sqrt(is_same * other[2].diagonal()).max(1))
+    return term._replace(std=std)
+
+
+def _rows_read(sensor: Reader) -> np.ndarray | None:
+    """The matrix that a sensor reads the state by, if it has one."""
+    model, numbers, noise = sensor
+    matrix = model.matrix if isinstance(model, Direct) else numbers.get("H", numbers.get("bare"))
+    return matrix if matrix is not None and len(matrix) == len(noise) else None
 
 
 def prior_of(terms: Sequence[Term]) -> Numbers:
@@ -95,3 +118,13 @@ def extended_start(
         spread[:size] = -effects
     joint = np.pad(cov, (0, count)) + (spread * prior["variance"]) @ spread.T
     return np.r_[mean, prior["mean"]], joint
+
+
+def with_errors(
+    mean: np.ndarray, cov: np.ndarray, known_mean: np.ndarray, known_cov: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A start as it would have been, had that been the prior of its errors."""
+    errors = slice(-len(known_mean), None)
+    effects = cov[:, errors] @ np.linalg.pinv(cov[errors, errors], 1e-30, hermitian=True)
+    change = effects @ (known_cov - cov[errors, errors]) @ effects.T
+    return mean + effects @ (known_mean - mean[errors]), cov + change

@@ -85,7 +85,9 @@ class MotionPart(Strict):
     def check_sensors(self, sensors: Mapping[str, Any]) -> None:
         """Refuses those that it cannot take."""
 
-    def auto_method(self, design: auto.Design, sensors: Sequence[BuiltSensor]) -> Method:
+    def auto_method(
+        self, design: auto.Design, sensors: Sequence[BuiltSensor], geodetic: bool
+    ) -> Method:
         """What `auto` runs, given the usual bank. Equal shapes must give equal `build`s."""
         return bank(design)
 
@@ -94,7 +96,7 @@ def _numbered(size: int) -> tuple[str, ...]:
     return tuple(f"x{index}" for index in range(size))
 
 
-def _vector_names(axes: int, blocks: int) -> tuple[str, ...]:
+def vector_names(axes: int, blocks: int) -> tuple[str, ...]:
     positions = "xyz"[:axes] if axes <= 3 else _numbered(axes)
     return tuple(prefix + axis for prefix in ("", "v", "a")[:blocks] for axis in positions)
 
@@ -153,7 +155,7 @@ class KinematicMotion(MotionPart):
             if blocks != 2:
                 raise Invalid("time: expected it only on constant_velocity")
             model, numbers["rate"] = motion.DampedVelocity(axes), np.array(1 / self.time)
-        return BuiltMotion(model, numbers, _vector_names(axes, blocks))
+        return BuiltMotion(model, numbers, vector_names(axes, blocks))
 
 
 class TurnMotion(MotionPart):
@@ -167,7 +169,7 @@ class TurnMotion(MotionPart):
 
     def build(self, geodetic: bool) -> BuiltMotion:
         numbers = {"noise": covariance(self.noise, 2, "noise"), "turn_noise": self.turn_noise}
-        return BuiltMotion(motion.CoordinatedTurn(), numbers, (*_vector_names(2, 2), "turn_rate"))
+        return BuiltMotion(motion.CoordinatedTurn(), numbers, (*vector_names(2, 2), "turn_rate"))
 
 
 class LinearMotion(MotionPart):

@@ -15,7 +15,7 @@ from prokf.filters.series.state import Settings
 from prokf.models.series import Series
 from prokf.spec.answers import WHOLE_ALARM
 from prokf.spec.base import Strict
-from prokf.spec.motion import BuiltMotion, BuiltSensor, MotionPart, _vector_names
+from prokf.spec.motion import BuiltMotion, BuiltSensor, MotionPart, vector_names
 
 DAY = 86400.0
 WEEK, YEAR = 7 * DAY, 365.25 * DAY
@@ -63,7 +63,7 @@ class SeriesMotion(MotionPart):
             raise Invalid(
                 f"cycles: got {count} harmonics in all, the limit for {self.axes} axes is {most}"
             )
-        return BuiltMotion(Series(self.axes), {}, _vector_names(self.axes, 1))
+        return BuiltMotion(Series(self.axes), {}, vector_names(self.axes, 1))
 
     def default_sensors(self, geodetic: bool) -> dict[str, Any] | None:
         return {"position": {"type": "position"}}
@@ -79,7 +79,9 @@ class SeriesMotion(MotionPart):
                 if getattr(sensor, key):
                     raise Invalid(f"sensors.{name}.{key}: series takes only a std, or learns it")
 
-    def auto_method(self, design: auto.Design, sensors: Sequence[BuiltSensor]) -> Method:
+    def auto_method(
+        self, design: auto.Design, sensors: Sequence[BuiltSensor], geodetic: bool
+    ) -> Method:
         is_daily = self.cycles == DAILY
         sparse, sparse_from = (CALENDAR, DAY / FEWEST_SAMPLES) if is_daily else (self.cycles, NEVER)
         settings = Settings(_harmonics(self.cycles), _harmonics(sparse), sparse_from)

@@ -9,6 +9,7 @@ from prokf.filters.methods import ALIASES, METHODS
 from prokf.spec import motion, series
 from prokf.spec.answers import AlarmSpec, Totals, Zones, completed_alarm
 from prokf.spec.base import STRICT, Covariance, Strict, Time, Vector
+from prokf.spec.moving import MovingMotion
 from prokf.spec.sensors import SensorSpec
 
 MAX_SENSORS = 32
@@ -19,6 +20,7 @@ Sensors = Annotated[dict[SensorName, SensorSpec], Field(min_length=1, max_length
 MotionSpec = Annotated[
     motion.KinematicMotion
     | series.SeriesMotion
+    | MovingMotion
     | motion.TurnMotion
     | motion.LinearMotion
     | motion.Lorenz96Motion

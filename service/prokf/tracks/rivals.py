@@ -28,9 +28,9 @@ DISPLACED_LIFE = 100
 """In readings that fit the new track."""
 
 # Under wgs84 the units are known: m/s and m/s².
-FASTEST = 350.0
 ORDINARY_SPEED = 100.0
-GENTLE, HARD = 1.0, 6.0
+GENTLE, HARD = 1.0, 25.0
+"""A steady turn seems twice as hard as it is, since the velocity is half an interval old."""
 
 
 class Jump(NamedTuple):
@@ -73,14 +73,19 @@ def _contest(
         return _take_over(model, output, rival, sensor), True
 
     # Readings that agree neither with the track nor with each other may just be noisier than said.
-    is_scatter = rival is not None and not rival.is_displaced
+    # Past `max_speed` they are more likely false, unless they go on for long.
     support = shape.support_of(_state_of(output))
+    is_scatter = (
+        rival is not None
+        and not rival.is_displaced
+        and (rival.needs <= AGREEING or support.silence > GAP * support.interval)
+    )
     tolerance = support.tolerance * (2 if is_scatter else 1)
     output["point"]["state"] = shape.with_support(_state_of(output), tolerance=tolerance)
-    start = model.first_state([reading_of(model, row)])
+    track, is_settled = _state_of(output), support.readings > YOUNG
+    start = model.first_state([reading_of(model, row)], track if is_settled else None)
     if start is None:
         return None, is_scatter
-    track = _state_of(output)
     fresh = shape.with_support(start.state, interval=support.interval, tolerance=tolerance)
     rival = Rival(float(row["t"][0]), fresh, sensor, needs=1, life=RIVAL_LIFE, agreed=1)
     if is_at_null_island(model, track):
@@ -94,12 +99,9 @@ def _contest(
         output[:] = kernel(believed)
         return displaced, True
 
-    if shape.geodetic and support.readings > YOUNG:
+    if shape.geodetic and is_settled:
         _count_from_the_same_origin(model, track, fresh)
-    is_possible = jump.speed <= (model.max_speed or (FASTEST if shape.geodetic else math.inf))
-    if not is_scatter and is_possible and support.silence > GAP * support.interval > 0:
-        return _take_over(model, output, rival, sensor), True
-    needs = LONGEST_BURST if model.max_speed and not is_possible else AGREEING
+    needs = LONGEST_BURST if jump.speed > (model.max_speed or math.inf) else AGREEING
     return replace(rival, needs=min(needs, max(int(support.readings), 1) + 1)), is_scatter
 
 

@@ -31,9 +31,14 @@ def stretches(
     started = np.flatnonzero(flags & record.UNSTARTED == 0)
     firsts = started[:1].tolist()
     for restart in np.flatnonzero(flags & record.RESTARTED).tolist():
-        rival, birth = memories.get(restart - 1), restart
-        if isinstance(rival, Rival) and not rival.is_displaced:
-            birth = max(restart - 1 - rival.age, firsts[-1])
+        birth = restart
+        # Not by its age, since a retune is a step here and none to the rival.
+        while birth > firsts[-1] and isinstance(rival := memories.get(birth - 1), Rival):
+            if rival.is_displaced:
+                break
+            birth -= 1
+            if rival.age == 0 and flags[birth] & record.DOUBTED:
+                break
         for index in range(birth, restart):
             gathering = memories[index]
             assert isinstance(gathering, Rival)
