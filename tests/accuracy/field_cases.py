@@ -230,30 +230,31 @@ class Case(NamedTuple):
     measure: str
     limit: float
     run: Callable[[str, int], float]
-    methods: tuple[str, ...] = OF_PLACES
+    methods: tuple[str, ...] = OF_VALUES
     """Those that must meet the limit. `moving` runs only if it is one."""
 
 
 FROM_THE_FIFTH, IN_A_BURST = "m, from the fifth good fix", "m; and 30 m from the next good fix"
+of_places = partial(Case, methods=OF_PLACES)
 CASES = [
-    Case("First fix at 0, 0", FROM_THE_FIFTH, 30, partial(bad_first_fix, 0)),
-    Case("First fix 300 m off", FROM_THE_FIFTH, 30, partial(bad_first_fix, 300)),
-    Case("First fix 2 km off", FROM_THE_FIFTH, 30, partial(bad_first_fix, 2000)),
-    Case("First fix 20 km off", FROM_THE_FIFTH, 30, partial(bad_first_fix, 20_000)),
-    *(Case(f"{n} of 0, 0", IN_A_BURST, 100, partial(burst, n, 0, {})) for n in (1, 3, 10)),
-    Case("2 fixes 3 km off", IN_A_BURST, 100, partial(burst, 2, 3000, {})),
-    Case("10, with `max_speed`", IN_A_BURST, 100, partial(burst, 10, 3000, {"max_speed": 50})),
-    Case("600 km away, 3 hours later", "m, from the first fix", 50, real_jump),
-    Case("A ship, every 15 minutes", "m, at every fix", 100, sparse_reports),
-    Case("21° becomes 180°", "°, from the third reading", 1, carried_elsewhere, OF_VALUES),
+    of_places("First fix at 0, 0", FROM_THE_FIFTH, 30, partial(bad_first_fix, 0)),
+    of_places("First fix 300 m off", FROM_THE_FIFTH, 30, partial(bad_first_fix, 300)),
+    of_places("First fix 2 km off", FROM_THE_FIFTH, 30, partial(bad_first_fix, 2000)),
+    of_places("First fix 20 km off", FROM_THE_FIFTH, 30, partial(bad_first_fix, 20_000)),
+    *(of_places(f"{n} of 0, 0", IN_A_BURST, 100, partial(burst, n, 0, {})) for n in (1, 3, 10)),
+    of_places("2 fixes 3 km off", IN_A_BURST, 100, partial(burst, 2, 3000, {})),
+    of_places("10, with `max_speed`", IN_A_BURST, 100, partial(burst, 10, 3000, {"max_speed": 50})),
+    of_places("600 km away, 3 hours later", "m, from the first fix", 50, real_jump),
+    of_places("A ship, every 15 minutes", "m, at every fix", 100, sparse_reports),
+    Case("21° becomes 180°", "°, from the third reading", 1, carried_elsewhere),
     Case("Parked for an hour", "of the raw path; 15 m on leaving", 0.1, parked, ("auto", "moving")),
-    Case("A backlog between live fixes", "s that the estimate goes back", 0, backlog),
-    Case("600 fixes, newest first", "m from the ordered result", 1e-6, newest_first),
-    Case("An error code, with `ignore` or `max`", "°", 1, error_code, OF_VALUES),
-    Case("A frozen sensor", "wrong verdicts", 0, frozen_sensor),
-    Case("Epoch milliseconds", "s wrong, with `time_unit`", 0, milliseconds, OF_VALUES),
-    Case("A bare number, an integer id, text", "wrong answers", 0, as_typed, OF_VALUES),
-    Case("Late readings around a `PATCH`", "° from the ordered result", 1e-9, retuning, OF_VALUES),
+    of_places("A backlog between live fixes", "s that the estimate goes back", 0, backlog),
+    of_places("600 fixes, newest first", "m from the ordered result", 1e-6, newest_first),
+    Case("An error code, with `ignore` or `max`", "°", 1, error_code),
+    of_places("A frozen sensor", "wrong verdicts", 0, frozen_sensor),
+    Case("Epoch milliseconds", "s wrong, with `time_unit`", 0, milliseconds),
+    Case("A bare number, an integer id, text", "wrong answers", 0, as_typed),
+    Case("Late readings around a `PATCH`", "° from the ordered result", 1e-9, retuning),
 ]
 
 

@@ -1,6 +1,5 @@
 """Field cases that turn on the rules of the gate, the rivals, the bank and the smoother."""
 
-from functools import partial
 from math import inf
 
 import numpy as np
@@ -9,7 +8,6 @@ from prokf.kernels.model import build_model
 from prokf.tracks.offline import filter_track
 from tests.accuracy import field_cases
 from tests.accuracy.field_cases import (
-    OF_VALUES,
     Case,
     bodies,
     car,
@@ -18,6 +16,7 @@ from tests.accuracy.field_cases import (
     metres,
     moved,
     noisy,
+    of_places,
     places_of,
     room,
     temperatures,
@@ -159,10 +158,9 @@ def retune_during_a_restart(method, seed):
     return np.abs(smoothed - values).max()
 
 
-of_values = partial(Case, methods=OF_VALUES)
 CASES = [
-    of_values("A lone outlier after a pause", "°", 1, outlier_after_a_pause),
-    Case("Runs of false fixes, parked, with `max_speed`", "m", 100, false_runs),
+    Case("A lone outlier after a pause", "°", 1, outlier_after_a_pause),
+    of_places("Runs of false fixes, parked, with `max_speed`", "m", 100, false_runs),
     Case("Blank rows, smoothed", "of the error without them", 1.05, blank_rows, ("auto", "moving")),
     Case(
         "Gaps with too little noise",
@@ -171,14 +169,12 @@ CASES = [
         gaps_with_too_little_noise,
         ("pro",),
     ),
-    Case("A turning aircraft, every 20 s", "m from each fix", 50, turning_aircraft),
-    Case("The ellipse at a sparse report", "of the sensor's", 1.2, sparse_ellipse),
-    Case("Latitude and longitude apart", "m", 5, half_fixes),
-    of_values("A barometer that is far off", "m, after two minutes", 4, large_offset),
-    of_values(
-        "An offset, through a restart", "m off, plus its std", 1.5, calibration_through_a_restart
-    ),
-    of_values("A retune during a restart, smoothed", "°", 1, retune_during_a_restart),
+    of_places("A turning aircraft, every 20 s", "m from each fix", 50, turning_aircraft),
+    of_places("The ellipse at a sparse report", "of the sensor's", 1.2, sparse_ellipse),
+    of_places("Latitude and longitude apart", "m", 5, half_fixes),
+    Case("A barometer that is far off", "m, after two minutes", 4, large_offset),
+    Case("An offset, through a restart", "m off, plus its std", 1.5, calibration_through_a_restart),
+    Case("A retune during a restart, smoothed", "°", 1, retune_during_a_restart),
 ]
 
 
