@@ -85,4 +85,4 @@ class Watch(Protocol):
         """The state after a retune, from `old`, a watch of the same class, and its state."""
 
     def describe(self, report: list[float], parts: Parts) -> None:
-        """Adds one step's report to its parts. What it adds may be shared, and is only read."""
+        """Adds one step's report to its parts."""

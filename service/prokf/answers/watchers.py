@@ -10,7 +10,7 @@ from prokf.answers.base import Watch
 from prokf.answers.kernel import WatchShape
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
-from prokf.record import NO_TIME, Parts
+from prokf.record import NO_TIME, Parts, decode_parts, packed
 
 KINDS: tuple[Callable[[Model], Watch | None], ...] = (
     totals.watch_of,
@@ -70,7 +70,7 @@ class Watchers:
         return carried
 
     def describe(self, report: list[float]) -> Parts:
-        """What one step's report adds to its estimate."""
+        """What one step's report adds to its estimate, to be stored."""
         parts: Parts = {}
         for watch, own in self._reporters:
             watch.describe(report[own], parts)
@@ -107,5 +107,5 @@ def watch(
 
 
 def parts_of(watchers: Sequence[Watchers], reports: np.ndarray) -> list[Parts]:
-    """What each row's `report` adds to its estimate."""
-    return list(map(Watchers.describe, watchers, reports.tolist()))
+    """What each row's `report` adds to its estimate, as users see it."""
+    return decode_parts(packed(list(map(Watchers.describe, watchers, reports.tolist()))))

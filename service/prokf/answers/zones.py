@@ -15,12 +15,10 @@ from prokf.answers.base import Answer, Seen
 from prokf.filters.linalg import total
 from prokf.kernels.model import Model
 from prokf.models.geodesy import ECCENTRICITY2, RADIUS, Chart
-from prokf.record import EVENTS, FALSE_START, UNSTARTED, Parts
+from prokf.record import CHANCE_STEPS, EVENTS, FALSE_START, UNSTARTED, Parts, packed_zones
 from prokf.spec.answers import MOST_VERTICES, MOST_ZONES, outline
 
 SURE = 0.99
-STEPS = 1000
-"""A chance is reported in thousandths."""
 ZONE_ROOM = (4, 16, MOST_ZONES)
 VERTEX_ROOM = (32, 128, MOST_VERTICES + MOST_ZONES)
 """Counts are padded to these, so that changing zones seldom compiles."""
@@ -98,7 +96,7 @@ def _in_polygon(view: View, geometry: Array, vertices: Array) -> Array:
 class Zones:
     """Its state is each zone's side, then since when the other side has been sure, or infinity.
 
-    Its report is each zone's code for `_readings`, then the time of each one's event, or infinity.
+    Its report is each zone's code for `record`, then the time of each one's event, or infinity.
     """
 
     room: int
@@ -125,7 +123,7 @@ class Zones:
         side = jnp.where(~is_known & seen.is_informed, leaning, side)
         side = jnp.where(crosses, CROSSED * sure_side, side)
         since = jnp.where(crosses, jnp.inf, jnp.where(seen.is_informed, began, since))
-        steps = jnp.where(seen.has(UNSTARTED), STEPS + 1, jnp.round(chance * STEPS))
+        steps = jnp.where(seen.has(UNSTARTED), CHANCE_STEPS + 1, jnp.round(chance * CHANCE_STEPS))
         report = [3 * steps + jnp.sign(jnp.trunc(side)) + 1, jnp.where(crosses, began, jnp.inf)]
         flags = jnp.where(crosses.any(), EVENTS, 0)
         return Answer(jnp.concatenate([side, since]), jnp.concatenate(report), flags)
@@ -146,14 +144,8 @@ class Zones:
 
 
 @lru_cache(4096)
-def _readings(names: tuple[str, ...], codes: tuple[float, ...]) -> dict[str, Any]:
-    """Cached, as nearly every step is plainly inside or outside each zone."""
-    found = {}
-    for name, code in zip(names, codes, strict=True):
-        steps, side = divmod(int(code), 3)
-        chance = steps / STEPS if steps <= STEPS else None
-        found[name] = {"inside": (False, None, True)[side], "chance": chance}
-    return found
+def _part(names: tuple[str, ...], codes: tuple[float, ...]) -> Any:
+    return packed_zones(names, list(map(int, codes)))
 
 
 def _room_for(count: int, sizes: Sequence[int]) -> int:
@@ -206,10 +198,9 @@ class ZonesWatch:
 
     def describe(self, report: list[float], parts: Parts) -> None:
         count, room = len(self.names), self.watcher.room
-        zones = parts["zones"] = _readings(self.names, tuple(report[:count]))
+        parts["zones"] = _part(self.names, codes := tuple(report[:count]))
         if min(times := report[room : room + count]) < math.inf:
-            sides = (bool(zone["inside"]) for zone in zones.values())
-            crossings = zip(times, sides, zones, strict=True)
+            crossings = zip(times, (code % 3 > 0 for code in codes), self.names, strict=True)
             parts.setdefault("events", []).extend(
                 {"type": "enter" if is_inside else "exit", "zone": name, "t": t}
                 for t, is_inside, name in sorted(crossings)
