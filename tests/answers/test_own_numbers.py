@@ -1,8 +1,10 @@
 """A reading's own `params` and `H`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import prokf
 from prokf.errors import Invalid
 from tests.accuracy.inputs import regression_spec
 from tests.specs import assert_same_state
@@ -43,6 +45,19 @@ def test_they_hold_for_one_reading_and_come_as_columns(client, name):
     assert_same_state(
         client.session(name).read().estimate, client.session(spec=STILL).observe_many(sent)[-1]
     )
+
+
+@pytest.mark.parametrize(
+    ("sensor", "named"), [("formula", {"params": "price"}), ("line", {"H": ["price", "one"]})]
+)
+def test_a_frame_gives_what_a_session_does(sensor, named):
+    frame = pd.DataFrame({"t": np.arange(5.0), "sales": SALES, "price": PRICES, "one": 1})
+    spec = STILL | {"sensors": {sensor: STILL["sensors"][sensor]}}
+    result = prokf.filter(frame, spec, values="sales", smooth=True, **named)
+    expected = Track(STILL).observe_many(BY_PARAMS)[-1].mean
+    np.testing.assert_allclose(result[["x", "y"]].iloc[0], expected, rtol=1e-4)
+    with pytest.raises(Invalid, match=r"params: got 'one'"):
+        prokf.filter(frame, spec, values="sales", params="one")
 
 
 def test_a_track_starts_from_a_readings_own_matrix():

@@ -36,6 +36,8 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     layout.add_argument("--place-unit", choices=CHOICES["place_unit"])
     layout.add_argument("--values", metavar="A,B", help="the columns to filter")
     layout.add_argument("--accuracy", metavar="COLUMN", help="each row's std or HDOP; or none")
+    layout.add_argument("--params", metavar="A,B", help="each row's own, for the sensor of --spec")
+    layout.add_argument("--H", metavar="A,B", help="likewise its matrix, row by row")
 
     model = parser.add_argument_group("the model; noise that is not given is learned or fitted")
     model.add_argument("--method", metavar="M", help="default: auto if noise is fitted, else pro")

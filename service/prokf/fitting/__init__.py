@@ -30,8 +30,9 @@ def fit_tracks(
 ) -> FitResult:
     """Each track is sorted times and readings of the spec's first sensor, NaN where missing.
 
-    Each reading's own std may follow, as (n,) or (n, p), with NaN for the spec's. `std` says what
-    the spec's is: what the user knows of the sensor, or only where the search starts.
+    Each reading's own std may follow, as (n,) or (n, p), with NaN for the spec's; and then a dict
+    with its `params` or `H`. `std` says what the spec's is: what the user knows of the sensor, or
+    only where the search starts.
     """
     model = build_model(spec)
     if model.shape.motion.learns_sensors:
@@ -40,7 +41,7 @@ def fit_tracks(
         periods = PeriodFit(model, read, robust)
         return periods.run(*(kernel_for(compile_step, shape) for shape in periods.shapes))
     parts = [
-        _operations(model, *(column[rows] for column in tracks[track] if column is not None))
+        _operations(model, *(None if column is None else column[rows] for column in tracks[track]))
         for track, rows in excerpts(model, [len(track[0]) for track in tracks])
     ]
     fit = Fit(model, parts, robust, is_stated=std == "stated")
@@ -48,7 +49,11 @@ def fit_tracks(
 
 
 def _operations(
-    model: Model, times: np.ndarray, values: np.ndarray, stds: np.ndarray | None = None
+    model: Model,
+    times: np.ndarray,
+    values: np.ndarray,
+    stds: np.ndarray | None = None,
+    inputs: np.ndarray | None = None,
 ) -> list[Operation]:
     name, operations = next(iter(model.spec["sensors"])), []
     usual = np.sqrt(model.sensors[model.slots[name].number - 1].noise.diagonal())
@@ -58,6 +63,7 @@ def _operations(
         body = {"y": [None if value != value else value for value in y], "sensor": name}
         if stds is not None and not np.isnan(stds[row]).all():
             body["std"] = np.where(np.isnan(stds[row]), usual, stds[row]).tolist()
+        body |= {} if inputs is None else inputs[row]
         operations.append(prepare(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude))
         operations[-1].t = t
     return operations

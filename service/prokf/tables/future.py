@@ -109,6 +109,7 @@ def extended(recording: Recording, future: Future) -> Recording:
         is_dated=is_dated,
         values=np.pad(recording.values, ((0, added), (0, 0)), constant_values=np.nan),
         stds=None if recording.stds is None else recording.stds[sources],
+        inputs=None if recording.inputs is None else recording.inputs[sources],
         tracks={
             key: np.append(rows, own[rows[-1]]) if len(rows) else rows
             for key, rows in recording.tracks.items()

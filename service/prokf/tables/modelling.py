@@ -136,8 +136,8 @@ def _fit(recording: Recording, spec: dict[str, Any], robust: bool, is_stated: bo
     model, readings = build_model(spec), list[Any]()
     for rows in tracks:
         values = recording.values.take(rows, 0)
-        stds = () if recording.stds is None else (recording.stds[rows],)
-        readings.append((recording.times[rows], values - late_offsets(model, values), *stds))
+        own = (None if each is None else each[rows] for each in (recording.stds, recording.inputs))
+        readings.append((recording.times[rows], values - late_offsets(model, values), *own))
     with one_thread():
         return fit_tracks(spec, readings, robust=robust, std="stated" if is_stated else "guess")
 

@@ -45,6 +45,8 @@ class Options:
     place_unit: str | None = None
     values: Named = None
     accuracy: Named = None
+    params: Named = None
+    H: Named = None
     method: Any = None
     motion: str | None = None
     noise: Any = None

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from prokf.errors import Invalid
+from prokf.tables.inputs import input_columns, read_inputs
 from prokf.tables.judging import accuracy, columns, identity, places
 from prokf.tables.judging.clock import check_none_unread, choose_time
 from prokf.tables.judging.plausibility import check_tracks
@@ -42,6 +43,8 @@ class Recording:
     stds: np.ndarray | None
     tracks: dict[str, np.ndarray]
     """The rows of each track that have a time, in time order."""
+    inputs: np.ndarray | None = None
+    """A dict for each row, with its own `params` or `H`."""
 
     @property
     def lines(self) -> np.ndarray:
@@ -67,7 +70,7 @@ class Recording:
         body = {"sensor": sensor, "t": float(self.times[row]), "y": y}
         if self.stds is not None and np.isfinite(stds := self.stds[row]).all():
             body["std"] = stds.tolist() if len(stds) > 1 else float(stds[0])
-        return body
+        return body if self.inputs is None else body | self.inputs[row]
 
     def need_dates(self) -> None:
         if self.clock.doubt:
@@ -83,6 +86,7 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
     chosen = columns.named(table, "--values", options.values)
     used = [*(time or []), *(track or []), *(chosen or [])]
     used += columns.named(table, "--accuracy", options.accuracy) or []
+    used += [column for own in input_columns(table, options).values() for column in own]
 
     def free() -> list[Column]:
         return [column for column in table.columns if column not in used]
@@ -148,7 +152,8 @@ def load(table: Table, options: Options, note: Note, *, is_part: bool = False) -
             groups, table.lines, clock, values, note, guessed_time=guessed, is_place=bool(place)
         )
     roles = Roles(time, track, chosen, stated)
-    return Recording(table, roles, kind, clock, is_dated, values, stds, tracks)
+    inputs = read_inputs(table, options, values.shape[1], note)
+    return Recording(table, roles, kind, clock, is_dated, values, stds, tracks, inputs)
 
 
 def _with_roles(options: Options, table: Table) -> Options:

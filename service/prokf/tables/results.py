@@ -166,8 +166,11 @@ def _fill(
     if is_shifted := (offsets := late_offsets(model, values)).any():
         values = values - offsets
     std = None if recording.stds is None else recording.stds.take(rows, 0)
+    inputs = None if recording.inputs is None else recording.inputs[rows]
     try:
-        track = filter_track(model, times, values, std=std, smooth=smooth, progress=progress)
+        track = filter_track(
+            model, times, values, std=std, inputs=inputs, smooth=smooth, progress=progress
+        )
     except Refusal as refusal:
         line = recording.lines[rows[refusal.extensions.get("item", 0)]]
         raise Invalid(f"line {line}: {refusal}") from None

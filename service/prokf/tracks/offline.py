@@ -17,6 +17,7 @@ from prokf.limits import Limits
 from prokf.record import Kind, Memory, Parts
 from prokf.tracks import smoothing
 from prokf.tracks.advance import Kernels, advance_from, points_of
+from prokf.tracks.inputs import read
 from prokf.tracks.operations import prepare
 from prokf.tracks.track import starting_point
 from prokf.tracks.tuning import Tuning
@@ -56,6 +57,7 @@ class _Readings(NamedTuple):
     times: np.ndarray
     values: np.ndarray
     std: np.ndarray | None
+    inputs: np.ndarray | None
 
     def rows(self, part: slice) -> np.ndarray:
         slot, rows = self.model.slots[self.sensor], self.model.blank_rows(len(self.times[part]))
@@ -66,6 +68,14 @@ class _Readings(NamedTuple):
             variances = np.where(np.isnan(std), noise.diagonal(), std**2)
             is_given = ~np.isnan(std).all(1, keepdims=True)
             rows["noise"][:, : noise.size : len(noise) + 1] = variances * is_given
+        for row, own in enumerate(() if self.inputs is None else self.inputs[part]):
+            for key, value in own.items():
+                try:
+                    numbers = read(key, self.model, self.sensor, [value], Limits.magnitude)
+                except Refusal as refusal:
+                    refusal.extensions["item"] = part.start + row
+                    raise
+                rows[key][row, : len(numbers)] = numbers
         return rows
 
     def check(self) -> None:
@@ -121,18 +131,20 @@ def filter_track(
     values: np.ndarray,
     *,
     std: np.ndarray | None = None,
+    inputs: np.ndarray | None = None,
     smooth: bool = False,
     progress: Callable[[int], None] | None = None,
 ) -> TrackEstimates:
     """Filter readings of the spec's first sensor. `times` is sorted, in seconds.
 
-    NaN in `values` is missing, and in `std`, which is (n,) or (n, p), the spec's own. `progress` is
-    called with each number of rows done. A refusal's `item` is the row at fault.
+    NaN in `values` is missing, and in `std`, which is (n,) or (n, p), the spec's own. `inputs` has
+    a dict for each row, with its `params` or `H`. `progress` is called with each number of rows
+    done. A refusal's `item` is the row at fault.
     """
     shape, kernels, name = model.shape, local_kernels(), next(iter(model.spec["sensors"]))
     if std is not None and std.ndim == 1:
         std = std[:, None]
-    readings = _Readings(model, name, times, values, std)
+    readings = _Readings(model, name, times, values, std, inputs)
     readings.check()
     states = np.empty((len(times), shape.smoothed_size if smooth else shape.reported_size))
     innovation, flags = np.empty(values.shape), np.empty(len(times), np.uint8)
