@@ -64,7 +64,7 @@ def test_head_is_get_without_the_body(http, path):
     ("method", "path", "allowed"),
     [
         ("POST", "/v1/sessions/a", "GET, HEAD, PUT, PATCH, DELETE"),
-        ("PUT", "/v1/sessions", "GET, HEAD, POST, DELETE"),
+        ("PUT", "/v1/sessions", "GET, HEAD, POST, PATCH, DELETE"),
         ("HEAD", "/v1/observations", "POST"),
     ],
 )

@@ -22,6 +22,7 @@ LEVEL = {
 }
 LEVELS = [3.1, 2.2, 4.0, 3.6, 5.2, 4.1, 6.3, 5.0, 5.5, 7.4, 6.1, 6.6, 8.9, 7.2, 7.7, 6.4, 8.1, 6.9]
 
+STEPPED = schemas.Estimate | schemas.SomeFields
 TYPES: dict[str, Any] = {
     "Spec": Spec,
     "SpecPatch": dict[str, Any],
@@ -32,6 +33,8 @@ TYPES: dict[str, Any] = {
     "FitRequest": requests.FitRequest,
     "Export": Export,
     "Estimates": schemas.Estimate | list[schemas.Estimate],
+    "Stepped": STEPPED,
+    "SteppedAll": STEPPED | list[STEPPED],
     **{
         name: getattr(schemas, name)
         for name in ("Estimate", "Problem", "SessionDescription", "SessionPage", "History")

@@ -57,19 +57,19 @@ async def retune_session(engine: TheEngine, session: Session, patch: Json) -> Re
     return reply(await engine.retune(session, patch))
 
 
-@router.post("/sessions/{id}/observations", **documented("Observations", "Estimates"))
+@router.post("/sessions/{id}/observations", **documented("Observations", "SteppedAll"))
 async def observe(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Predict to `t`, then correct. A list gives a list, and is applied whole or not at all."""
     return reply(await steps.change(engine, session, "observations", body, wanted))
 
 
-@router.post("/sessions/{id}/predict", **documented("Prediction", "Estimate"))
+@router.post("/sessions/{id}/predict", **documented("Prediction", "Stepped"))
 async def predict(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Advance by `dt` or to `t`."""
     return reply(await steps.change(engine, session, "predict", body, wanted))
 
 
-@router.post("/sessions/{id}/update", **documented("Update", "Estimate"))
+@router.post("/sessions/{id}/update", **documented("Update", "Stepped"))
 async def update(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Correct at the session's present time, with no prediction."""
     return reply(await steps.change(engine, session, "update", body, wanted))
@@ -162,7 +162,7 @@ async def import_session(request: Request, engine: TheEngine, session: Session) 
         return reply(await engine.restore(session, export), 201)
 
 
-@router.post("/sessions/{id}/reset", **documented("Reset", "Estimate"))
+@router.post("/sessions/{id}/reset", **documented("Reset", "Stepped"))
 async def reset(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Start the track again, from `initial` or as the spec says. `seq` keeps rising."""
     return reply(await steps.change(engine, session, "reset", body, wanted))

@@ -1,12 +1,19 @@
 """The shapes of replies. They document the API; replies themselves are built as plain dicts."""
 
-from typing import Any, Literal, NotRequired
+from typing import Any, Literal, NotRequired, get_args, get_origin, get_type_hints
 
 from typing_extensions import TypedDict
 
 from prokf.spec.requests import Columns, FleetObservation
 from prokf.spec.session import Spec
 from prokf.tracks.fields import Estimate
+
+_TYPES = {
+    name: get_args(field)[0] if get_origin(field) is NotRequired else field
+    for name, field in get_type_hints(Estimate, include_extras=True).items()
+}
+SomeFields: Any = TypedDict("SomeFields", _TYPES, total=False)  # type: ignore[misc]
+SomeFields.__doc__ = "Of an estimate, as `fields` chose them."
 
 
 class Problem(TypedDict):
@@ -92,7 +99,7 @@ class FleetResults(TypedDict):
     With an empty `fields` there are no `results`, and `errors` in any case.
     """
 
-    results: NotRequired[list[Estimate | ItemError]]
+    results: NotRequired[list[Estimate | SomeFields | ItemError]]
     columns: NotRequired[dict[str, list[Any]]]
     errors: NotRequired[dict[str, Problem]]
 
