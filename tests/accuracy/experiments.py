@@ -19,6 +19,7 @@ from tests.accuracy import (
     rule_cases,
     scenarios,
     scoring,
+    series,
     truth,
 )
 from tests.pages import markdown_table, replace_section
@@ -33,11 +34,13 @@ SECTIONS = (
     "recordings",
     "truth",
     "moving",
+    "series",
+    "alarms",
     "unscented",
     "field_cases",
     "no_harm",
 )
-OF_RECORDINGS = {"moving", "recordings", "truth", "unscented", "no_harm"}
+OF_RECORDINGS = {"moving", "series", "alarms", "recordings", "truth", "unscented", "no_harm"}
 SEED = 2026
 """`auto` was designed on seeds 0 and 11."""
 RUNS, STEPS = 500, 1000
@@ -250,6 +253,8 @@ def run(sections, data):
             (track, method, name) for method in slowest_first for name in scenarios.TRACKING
         ],
         "wrong_std": [(wrong_std, label) for label in WRONG_STD_ROWS],
+        "series": [(series.forecast_tables, data)],
+        "alarms": [(series.alarm_tables, data, SEED)],
         "moving": [(forecasting.tables, data)],
         "truth": [(against_truth, data), (errors_as_states, data)],
         "unscented": [(linearized, method, data) for method in COMPARED],
@@ -268,6 +273,8 @@ def run(sections, data):
         "wrong_std": lambda: write_wrong_std(results),
         "lorenz96": lambda: write_lorenz96(results),
         "recordings": lambda: write_recordings(results, data),
+        "series": lambda: replace_section(PAGE, "series", results[series.forecast_tables, data]),
+        "alarms": lambda: replace_section(PAGE, "alarms", results[series.alarm_tables, data, SEED]),
         "moving": lambda: replace_section(PAGE, "moving", results[forecasting.tables, data]),
         "truth": lambda: write_truth(results, data),
         "unscented": lambda: write_unscented(results, data),

@@ -153,3 +153,17 @@ def test_the_api_page_needs_no_other_host(page, server):
     page.goto(f"{server.url}/docs")
     page.get_by_text("Observe Fleet").click()
     expect(page.locator(".opblock-body")).to_contain_text("ship-2")
+
+
+def test_a_series_shows_its_alarms_and_its_forecast(page, server, client, name):
+    times = 1.8e9 + 1800 * np.arange(250)
+    values = 20 + 3 * np.sin(times / 13751) + np.random.default_rng(0).normal(0, 0.2, 250)
+    values[180] = 85
+    client.session(name, {"motion": "series"}).observe_many(
+        {"t": t, "y": y} for t, y in zip(times, values, strict=True)
+    )
+    with page.expect_response(re.compile(r"/forecast\?.*levels")) as forecast:
+        page.goto(f"{server.url}/?prefix={name}#sessions={name}")
+    assert forecast.value.json()[-1]["t"] > times[-1] + 86400
+    expect(page.locator("#events li")).to_have_text([re.compile("alarm: unlikely")])
+    screenshot(page, "series")

@@ -40,8 +40,8 @@ CALENDAR = [Cycle(period=WEEK, harmonics=3), Cycle(period=YEAR, harmonics=5)]
 
 def most_harmonics(axes: int) -> int:
     """How many harmonics so many values may have in all."""
-    # A value's state is a triangle over its 4 + 2 h states, three vectors and 240 more numbers.
-    sizes = [(2 * h + 4) * (h + 6) + 240 + axes for h in range(MOST_HARMONICS + 1)]
+    # A value's state is a triangle over its 4 + 2 h states, three vectors and 250 more numbers.
+    sizes = [(h + 2) * (2 * h + 11) + 250 + axes / 2 for h in range(MOST_HARMONICS + 1)]
     return sum(axes * size <= MOST_NUMBERS for size in sizes) - 1
 
 

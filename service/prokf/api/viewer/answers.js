@@ -1,4 +1,4 @@
-// A session's zones, totals and events.
+// A session's zones, totals, events and alarms.
 
 import { colour, label, line, short } from "./drawing.js";
 import { azimuthal, wrap } from "./earth.js";
@@ -49,7 +49,8 @@ export function limitsOf(track, state) {
     .flatMap(([name, { min, max }]) => [min, max].filter(Number.isFinite).map((value) => [value, name, inkOf(track, name)]));
 }
 
-function wordsFor({ type, zone, size }) {
+function wordsFor({ type, zone, size, alarm }) {
+  if (alarm) return `alarm: ${alarm}`;
   return zone ? `${type} ${zone}` : `${type} of ${size.map((value) => (value > 0 ? "+" : "") + short(value)).join(", ")}`;
 }
 
@@ -66,10 +67,11 @@ function present(track) {
 export function listAnswers(tracks) {
   const section = document.getElementById("events");
   const own = (track, text) => (tracks.length > 1 ? `${track.id}: ${text}` : text);
-  section.hidden = !tracks.some(({ spec }) => spec.totals?.length || spec.zones || spec.motion.jumps);
+  section.hidden = !tracks.some(({ spec, alarms }) => alarms.length || spec.totals?.length || spec.zones || spec.motion.jumps);
   const summary = tracks.flatMap((track) => present(track).map((text) => own(track, text))).join(" · ");
   replaceIfChanged(section.querySelector("h2 span"), [make("span", { textContent: summary })]);
-  const events = tracks.flatMap((track) => track.estimates.flatMap((e) => e.events ?? []).map((event) => [event, track]));
+  const eventsOf = (track) => [...track.estimates.flatMap((e) => e.events ?? []), ...track.alarms];
+  const events = tracks.flatMap((track) => eventsOf(track).map((event) => [event, track]));
   const newest = events.sort(([a], [b]) => b.t - a.t).slice(0, MOST_EVENTS);
   replaceIfChanged(section.querySelector("ol"), newest.map(([event, track]) => {
     const item = make("li");

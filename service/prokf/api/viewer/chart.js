@@ -1,6 +1,6 @@
 // Values over time.
 
-import { calmRange, colour, crosses, diamonds, dots, label, line, prepare, roundStep, shade, short } from "./drawing.js";
+import { calmRange, colour, crosses, diamonds, dots, flags, label, line, prepare, roundStep, shade, short } from "./drawing.js";
 import { isDate, timeTicks } from "./times.js";
 
 function drawTimes(pen, ticks, x, width, top) {
@@ -17,7 +17,8 @@ function drawTimes(pen, ticks, x, width, top) {
 
 /**
  * Each series has a `colour` and any of `dots`, `odd`, `restarts`, `ahead` (lists of [t, value]),
- * `lines` (of such lists), `bands` (of lists of [t, low, high]) and `limits` (of [value, name, colour]).
+ * `alarms` (of [[t, value], name]), `lines` (of lists of [t, value]),
+ * `bands` (of lists of [t, low, high]) and `limits` (of [value, name, colour]).
  */
 export function drawChart(canvas, series, { logarithmic = false, fromZero = false } = {}) {
   const { pen, width, height } = prepare(canvas);
@@ -69,6 +70,7 @@ export function drawChart(canvas, series, { logarithmic = false, fromZero = fals
     diamonds(pen, (s.restarts ?? []).map(at), s.colour);
     line(pen, (s.ahead ?? []).map(at), s.colour, 1.6, [5, 4]);
     crosses(pen, (s.odd ?? []).map(at), box);
+    flags(pen, (s.alarms ?? []).map(([point, name]) => [at(point), name]), box);
   }
   pen.restore();
 }

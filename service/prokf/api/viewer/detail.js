@@ -2,7 +2,7 @@
 
 import { drawZones, limitsOf, listAnswers } from "./answers.js";
 import { drawChart } from "./chart.js";
-import { colour, crosses, diamonds, dots, line, shade } from "./drawing.js";
+import { colour, crosses, diamonds, dots, flags, line, shade } from "./drawing.js";
 import { projectionAround } from "./earth.js";
 import { drawSummary } from "./summary.js";
 
@@ -79,12 +79,15 @@ function drawPlane(plane, tracks, truth) {
   const pen = plane.begin(inView, tracks[0].isPlace ? projection : null, 10 * (stds[stds.length >> 1] ?? 0), fresh);
   plane.onPick = () => {};
   drawZones(pen, plane, projection, tracks);
+  const box = [0, 0, plane.width, plane.height];
   for (const track of tracks.filter((track) => track !== truth)) {
     const onScreen = (estimates) => estimates.map((e) => readingOf(track, e)).filter(Boolean).map(plane.toScreen);
     dots(pen, onScreen(track.estimates), colour("muted"), 1.5);
     // Among several methods, only what surprises the last of them is marked.
     if (track === tracks.findLast((other) => other !== truth)) {
-      crosses(pen, onScreen(track.estimates.filter((e) => e.surprising)), [0, 0, plane.width, plane.height]);
+      crosses(pen, onScreen(track.estimates.filter((e) => e.surprising)), box);
+      const alarms = track.alarms.map((e) => [plane.toScreen(readingOf(track, e) ?? positionOf(track, e)), e.alarm]);
+      flags(pen, alarms, box);
     }
   }
   for (const [track, path] of paths) {
@@ -126,6 +129,7 @@ function drawValues(tracks, truth) {
     const bands = [...runs.map((run) => run.map(bounds)), ...(ahead.length ? ahead : [track.forecast.map(bounds)])];
     const own = { colour: colour(track.ink), lines: runs.map((run) => run.map(point)), restarts: restarts.map(point) };
     own.limits = limitsOf(track, state);
+    own.alarms = track.alarms.map((e) => [read([e])[0] ?? point(e), e.alarm]);
     const odd = read(track.estimates.filter((estimate) => estimate.surprising));
     return track === truth ? own : { ...own, bands, odd, dots: read(track.estimates), ahead: track.forecast.map(point) };
   });
@@ -167,6 +171,7 @@ export function drawDetail(plane, open, fleet) {
   });
   if (visible.nis) drawChart(canvasOf("nis"), scores, { logarithmic: true });
   const restarts = tracks.flatMap((track) => track.restarts).length;
-  const keys = restarts ? [...LEGEND, `◇ ${restarts} restart${restarts > 1 ? "s" : ""}`] : LEGEND;
+  const keys = restarts ? [...LEGEND, `◇ ${restarts} restart${restarts > 1 ? "s" : ""}`] : [...LEGEND];
+  if (tracks.some((track) => track.alarms.length)) keys.push("● alarm");
   return keys.map((key) => key.replaceAll(" ", "\u00a0")).join("\u2003");
 }

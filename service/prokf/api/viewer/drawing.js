@@ -45,13 +45,26 @@ export function dots(pen, points, fillStyle, radius = 1.7) {
   }
 }
 
+const pinned = ([x, y], [left, top, right, bottom]) =>
+  [Math.min(Math.max(x, left + 5), right - 5), Math.min(Math.max(y, top + 5), bottom - 5)];
+
 /** A cross that would fall outside the box is pinned to its edge. */
-export function crosses(pen, points, [left, top, right, bottom]) {
-  for (const point of points) {
-    const x = Math.min(Math.max(point[0], left + 5), right - 5);
-    const y = Math.min(Math.max(point[1], top + 5), bottom - 5);
+export function crosses(pen, points, box) {
+  for (const [x, y] of points.map((point) => pinned(point, box))) {
     for (const lean of [4, -4]) line(pen, [[x - 4, y - lean], [x + 4, y + lean]], colour("bad"), 1.5);
   }
+}
+
+/** Alarms, each as [point, name], pinned likewise. */
+export function flags(pen, alarms, box) {
+  for (const [point, name] of alarms) {
+    const [x, y] = pinned(point, box);
+    const [isRight, isHigh] = [x > box[2] - 60, y < box[1] + 20];
+    dots(pen, [[x, y]], colour("bad"), 4.5);
+    pen.textAlign = isRight ? "right" : "left";
+    label(pen, name, [x + (isRight ? -8 : 8), y + (isHigh ? 8 : -6)], colour("bad"));
+  }
+  pen.textAlign = "left";
 }
 
 /** Where a track starts afresh. */

@@ -29,7 +29,7 @@ export class Track {
   }
 
   get isPlanar() {
-    return [2, 3].includes(this.spec.motion.axes);
+    return this.spec.motion.type !== "series" && [2, 3].includes(this.spec.motion.axes);
   }
 
   get isTruth() {
@@ -49,6 +49,10 @@ export class Track {
 
   get restarts() {
     return this.estimates.filter((estimate) => estimate.restarted);
+  }
+
+  get alarms() {
+    return this.estimates.filter((estimate) => estimate.alarm);
   }
 
   take(estimate) {
@@ -100,7 +104,9 @@ export class Track {
     const { type, derivative, next } = this.spec.motion;
     const usesTime = derivative || /\bdt\b/.test(Object.values(next ?? {}).join(" "));
     if (["linear", "lorenz96", "python"].includes(type) || (type === "expression" && !usesTime)) return [];
-    const dt = [0, 2, 4, 6, 8].map((steps) => steps * gaps[gaps.length >> 1]);
+    // A series has cycles to show, so it looks ahead by a quarter of what is drawn.
+    const [count, reach] = type === "series" ? [48, Math.max(this.estimates.length / 4, 8)] : [4, 8];
+    const dt = Array.from({ length: count + 1 }, (_, k) => ((k * reach) / count) * gaps[gaps.length >> 1]);
     // Intervals are about a reading, so only a position sensor's can be drawn among the states.
     const readsPosition = Object.values(this.spec.sensors).some((sensor) => sensor.type === "position");
     return (await get(`${this.path}/forecast`, readsPosition ? { dt, levels: LEVELS } : { dt })) ?? [];

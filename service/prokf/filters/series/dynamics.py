@@ -15,7 +15,7 @@ from jax import Array
 LEVEL, SLOPE, SWING, PUSH = range(4)
 CORE = 4
 """How many states come before the cycles."""
-SLOPE_TIME = 1000.0
+SLOPE_TIME = 2000.0
 
 
 class Parameters(NamedTuple):

@@ -10,8 +10,9 @@ from jax import Array
 
 ORDINARY = 2.6
 """Standard deviations."""
-VAST = 500.0
-"""Standard deviations, past which a jump is the level's alone."""
+VAST, YOUTH = 200.0, 90.0
+"""Standard deviations, past which a jump is the level's alone. It is less within so many readings,
+since a young series has not shown that anything fades."""
 LEVEL_ODDS = 6.0
 """Times the square of what the swing loses in an interval: the level's share of a jump's variance.
 The rest is the swing's, and the next readings say whether it fades."""
@@ -61,7 +62,9 @@ def start() -> Outliers:
     return Outliers(zero, zero, zero + FIRST_LASTING, zero)
 
 
-def judge(past: Outliers, reading: Surprise, swing_time: Array) -> tuple[Outliers, Verdict]:
+def judge(
+    past: Outliers, reading: Surprise, swing_time: Array, readings: Array
+) -> tuple[Outliers, Verdict]:
     """An outlier is a glitch, unless it follows one of its sign or most like it have lasted."""
     predicted, innovation, spread, square, repeats = reading
     is_outlier, follows = square > ORDINARY**2, past.last != 0
@@ -73,7 +76,8 @@ def judge(past: Outliers, reading: Surprise, swing_time: Array) -> tuple[Outlier
     goes_on = is_outlier & (innovation * past.last > 0)
     is_familiar = (lasting > 0.5) & (jnp.abs(innovation) < FAMILIAR * largest)
     is_jump = goes_on | (is_outlier & is_familiar)
-    shifts = is_jump & ((square > VAST**2) | repeats)
+    vast = jnp.clip(VAST * (readings / YOUTH) ** 2, 3 * ORDINARY, VAST)
+    shifts = is_jump & ((square > vast**2) | repeats)
     extra = spread * jnp.maximum(square / ORDINARY**2 - 1, 0)
     jump = jnp.where(is_jump & ~shifts, extra, 0)
     share = jnp.minimum(LEVEL_ODDS * jnp.expm1(-1 / swing_time) ** 2, 1)

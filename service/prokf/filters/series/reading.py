@@ -140,7 +140,7 @@ def _judged(
     square = jnp.minimum(innovation**2 / (spread * usual * doubt), MOST_SQUARE) * (errors > 0)
     repeats = y == state.changes.last
     surprise = outliers.Surprise(state.trace.value, innovation, spread, square, repeats)
-    return outliers.judge(state.outliers, surprise, state.parameters.swing_time)
+    return outliers.judge(state.outliers, surprise, state.parameters.swing_time, errors)
 
 
 def _usual_interval(trace: Trace, latest: Array) -> Array:

@@ -14,7 +14,9 @@ MOST_GROWTH = 16.0
 STAND_IN = 1e-3
 """Of a value: its error, until its readings differ."""
 STATED_SHARE = 1e-3
-"""Of a stated noise: the least scale, below which the filter would stop listening."""
+"""Of the smallest stated noise: the least scale, below which the filter would stop listening."""
+MOST_STATED_LAG = 10.0
+"""Times the recent scale. A stated noise sets the first scale, which may be far too large."""
 TINY = 1e-120
 
 
@@ -52,12 +54,10 @@ def update(
     is_finer = (change > 0) & ((change < scale.resolution) | (scale.resolution == 0))
     resolution = jnp.where(is_finer, change, scale.resolution)
     least = jnp.where(resolution > 0, resolution**2 / 12, stand_in(y) / errors**2)
-    least = jnp.where(stated > 0, STATED_SHARE * stated, least) + TINY
+    least = jnp.where(stated > 0, jnp.minimum(STATED_SHARE * stated, scale.least), least) + TINY
     most = MOST_GROWTH * scale.roughness * scale.unit
     square = jnp.where(errors > 1, jnp.minimum(square, most), jnp.maximum(square, stated))
-    return Scale(
-        recent=scale.recent + (square - scale.recent) / jnp.minimum(errors, RECENT_READINGS),
-        usual=scale.usual + (square - scale.usual) / jnp.minimum(errors, USUAL_READINGS),
-        resolution=resolution,
-        least=least,
-    )
+    recent = scale.recent + (square - scale.recent) / jnp.minimum(errors, RECENT_READINGS)
+    usual = scale.usual + (square - scale.usual) / jnp.minimum(errors, USUAL_READINGS)
+    usual = jnp.where(stated > 0, jnp.minimum(usual, MOST_STATED_LAG * recent), usual)
+    return Scale(recent, usual, resolution, least)
