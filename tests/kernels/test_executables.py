@@ -198,6 +198,7 @@ def test_a_loop_is_optimised_or_not_whatever_ran_before(work):
     "spec",
     [
         {"motion": "series"},
+        {"frame": "wgs84", "motion": "moving"},
         {"motion": {"type": "series", "jumps": {"least": 1}}, "totals": ["rise"]},
         ship("auto", totals=["distance"], zones={"yard": {"at": [50, 8], "radius": 100}}),
         {

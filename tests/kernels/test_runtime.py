@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 
 def test_blas_is_limited_though_numpy_was_loaded_first():
     code = """
@@ -27,3 +29,13 @@ with one_thread():
 """
     env = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     assert subprocess.check_output([sys.executable, "-c", code], env=env, text=True) == "{1}\n"
+
+
+@pytest.mark.parametrize(
+    "modules", ["prokf.api.app, prokf.cli.serve", "prokf.cli.filter, prokf.tables.pipeline"]
+)
+def test_a_start_leaves_slow_imports_until_they_are_needed(modules):
+    code = f"import sys, prokf.cli.main, {modules}; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    slow = {"scipy.special", "scipy.linalg", "scipy.optimize", "matplotlib", "httpx"}
+    assert not loaded & slow
