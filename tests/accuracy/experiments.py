@@ -15,6 +15,7 @@ from tests.accuracy import (
     no_harm,
     nonlinear,
     plots,
+    questions,
     recordings,
     rule_cases,
     scenarios,
@@ -39,8 +40,19 @@ SECTIONS = (
     "unscented",
     "field_cases",
     "no_harm",
+    "questions",
+    "drives",
 )
-OF_RECORDINGS = {"moving", "series", "alarms", "recordings", "truth", "unscented", "no_harm"}
+OF_RECORDINGS = {
+    "moving",
+    "series",
+    "alarms",
+    "recordings",
+    "truth",
+    "unscented",
+    "no_harm",
+    "drives",
+}
 SEED = 2026
 """`auto` was designed on seeds 0 and 11."""
 RUNS, STEPS = 500, 1000
@@ -247,6 +259,8 @@ def run(sections, data):
     slowest_first = sorted(METHODS, key=lambda m: m not in ("auto", "inverse_wishart", "bernoulli"))
     work = {
         "field_cases": [(rule_cases.table,)],
+        "questions": [(questions.table,)],
+        "drives": [(questions.drives_table, data)],
         "no_harm": [(no_harm.table, data, SEED)],
         "lorenz96": [(lorenz96, method) for method in slowest_first],
         "tracking": [
@@ -279,6 +293,8 @@ def run(sections, data):
         "truth": lambda: write_truth(results, data),
         "unscented": lambda: write_unscented(results, data),
         "field_cases": lambda: replace_section(PAGE, "field_cases", results[rule_cases.table,]),
+        "questions": lambda: replace_section(PAGE, "questions", results[questions.table,]),
+        "drives": lambda: replace_section(PAGE, "drives", results[questions.drives_table, data]),
         "no_harm": lambda: replace_section(PAGE, "no_harm", results[no_harm.table, data, SEED]),
     }
     for section in sections:

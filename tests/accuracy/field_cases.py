@@ -231,7 +231,7 @@ class Case(NamedTuple):
     limit: float
     run: Callable[[str, int], float]
     methods: tuple[str, ...] = OF_VALUES
-    """Those that must meet the limit. `moving` runs only if it is one."""
+    """Those that must meet the limit. `moving` and `series` run only if they are."""
 
 
 FROM_THE_FIFTH, IN_A_BURST = "m, from the fifth good fix", "m; and 30 m from the next good fix"
@@ -258,13 +258,13 @@ CASES = [
 ]
 
 
-def table(cases, seeds=range(20)):
+def table(cases, seeds=range(20), methods=METHODS):
     """Each method's worst figure, in bold where that is past the limit."""
     rows = []
     for case in cases:
         cells = []
-        for method in METHODS:
-            if method == "moving" and method not in case.methods:
+        for method in methods:
+            if method in ("moving", "series") and method not in case.methods:
                 cells.append("")
                 continue
             figures = [case.run(method, seed) for seed in seeds]
@@ -273,4 +273,4 @@ def table(cases, seeds=range(20)):
             cells.append(f"**{text}** ({misses} of {len(figures)})" if misses else text)
         rows.append([case.name, f"{case.limit:g} {case.measure}", *cells])
         print(*rows[-1], sep=" | ", flush=True)
-    return markdown_table(["Case", "Limit", *(f"`{method}`" for method in METHODS)], rows)
+    return markdown_table(["Case", "Limit", *(f"`{method}`" for method in methods)], rows)

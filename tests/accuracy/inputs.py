@@ -6,10 +6,11 @@ from operator import or_
 
 import numpy as np
 
-from tests.accuracy.field_cases import Case, bodies, metres, moved
+from tests.accuracy.field_cases import OF_VALUES, Case, bodies, metres, moved
 from tests.tracks.support import Track
 
 HOME = np.array([48.0, 11.0])
+WITH_SERIES = (*OF_VALUES, "series")
 
 
 def tracker(method, noise, axes=2, std=5, **more):
@@ -25,6 +26,10 @@ def tracker(method, noise, axes=2, std=5, **more):
 
 
 def gauge(method, noise, std, motion=None, **sensor):
+    """With the method `series`, that motion, and neither noise nor std."""
+    if method == "series":
+        sensors = {"gauge": {"type": "position", **sensor}}
+        return {"motion": {"type": "series", **(motion or {})}, "sensors": sensors}
     return {
         "method": method,
         "motion": {"type": "random_walk", "axes": 1, "noise": noise, **(motion or {})},
@@ -73,7 +78,7 @@ def shrinking_box(method, seed):
     rng, times = np.random.default_rng(seed), np.arange(30) / 30
     track = Track(gauge(method, 100, 2, {"type": "constant_velocity", "min": 0}))
     track.observe_many(bodies(times, 160 - 100 * times + 2 * rng.normal(size=len(times))))
-    return max(-track.forecast([1.5], None)[0]["mean"][0], 0)
+    return max(0, -track.forecast([1.5], None)[0]["mean"][0])
 
 
 def on_change(method, seed):
@@ -221,9 +226,11 @@ CASES = [
     Case("A battery, by `tables` and `params`", "% of charge", 1.5, battery),
     Case("A counter that wraps", "% of the rate", 25, partial(counter, {"wraps": 2**32})),
     Case("A counter that restarts", "% of the rate", 25, partial(counter, True)),
-    Case("A concentration with `min` 0", "on average while it is 0", 0.9, never_negative),
+    Case(
+        "A concentration with `min` 0", "on average while it is 0", 0.9, never_negative, WITH_SERIES
+    ),
     Case("A shrinking box, forecast", "px below 0", 0, shrinking_box),
-    Case("0 W and silence, with `on_change`", "W", 45, on_change),
+    Case("0 W and silence, with `on_change`", "W", 45, on_change, WITH_SERIES),
     Case("Tilt in pushes, with `longest_fault`", "°", 4, lying_sensor),
     Case("230 m/s, with `time_std`", "% outside the 95% ellipse", 12, uncertain_times),
     Case("A seal a day ahead, with `time`", "km of error and std", 60, long_gap),

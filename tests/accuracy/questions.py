@@ -11,17 +11,17 @@ from scipy.signal import lfilter
 
 from prokf.kernels.model import build_model
 from prokf.tracks.offline import filter_track
-from tests.accuracy import inputs
-from tests.accuracy.field_cases import Case, metres
-from tests.accuracy.inputs import HOME, gauge, places, tracker
+from tests.accuracy import field_cases, inputs
+from tests.accuracy.field_cases import OF_PLACES, Case, metres
+from tests.accuracy.inputs import HOME, WITH_SERIES, gauge, places, tracker
 from tests.accuracy.truth import Recording
 from tests.pages import markdown_table
 from tests.tracks.support import Track
 
 
-def gps_errors(rng, times, scatter, drift, axes=2, drift_time=60):
-    """For evenly spaced times."""
-    kept = np.exp(-(times[1] - times[0]) / drift_time)
+def gps_errors(rng, times, scatter, drift, axes=2):
+    """For evenly spaced times. The drift forgets itself in a minute."""
+    kept = np.exp(-(times[1] - times[0]) / 60)
     pushes = drift * rng.normal(size=(len(times), axes))
     pushes[1:] *= np.sqrt(1 - kept**2)
     return lfilter([1], [1, -kept], pushes, axis=0) + scatter * rng.normal(size=pushes.shape)
@@ -43,31 +43,22 @@ def stroll(rng, speeds):
     return np.cumsum(speeds[:, None] * np.column_stack([np.sin(course), np.cos(course)]), 0)
 
 
-def walk_totals(method, seed, noise=0.1, std=5, drift_time=60):
+def distance(method, seed):
     rng, times = np.random.default_rng(seed), np.arange(1515.0)
     speeds = 1.4 * ((times < 600) | (times >= 900))
-    fixes = places(stroll(rng, speeds) + gps_errors(rng, times, 3, 3, drift_time=drift_time))
-    spec = tracker(method, noise, std=std, totals=["distance", "moving_time"])
-    found = answers(spec, times, fixes)[-1]["totals"]
-    return found["distance"] / speeds.sum() - 1, found["moving_time"] / (speeds > 0).sum() - 1
-
-
-def distance(method, seed):
-    return 100 * abs(walk_totals(method, seed)[0])
-
-
-def hike_totals(method, seed, noise=0.1, std=5, every=1.0):
-    rng, times = np.random.default_rng(seed), np.arange(0, 7200, every)
-    height = np.interp(times, [0, 2700, 3300, 7200], [900, 1200, 1200, 550])
-    errors = gps_errors(rng, times, 3, 4, axes=3)
-    level = places(stroll(rng, np.full(len(times), every)) + errors[:, :2])
-    spec = tracker(method, noise, 3, std, totals=["rise", "fall"])
-    found = answers(spec, times, np.column_stack([level, height + errors[:, 2]]))[-1]["totals"]
-    return found["rise"] / 300 - 1, found["fall"] / 650 - 1
+    fixes = places(stroll(rng, speeds) + gps_errors(rng, times, 3, 3))
+    found = answers(tracker(method, 0.1, totals=["distance"]), times, fixes)[-1]["totals"]
+    return 100 * abs(found["distance"] / speeds.sum() - 1)
 
 
 def ascent(method, seed):
-    return 100 * np.abs(hike_totals(method, seed)).max()
+    rng, times = np.random.default_rng(seed), np.arange(7200.0)
+    height = np.interp(times, [0, 2700, 3300, 7200], [900, 1200, 1200, 550])
+    errors = gps_errors(rng, times, 3, 4, axes=3)
+    level = places(stroll(rng, np.ones(len(times))) + errors[:, :2])
+    spec = tracker(method, 0.1, 3, totals=["rise", "fall"])
+    found = answers(spec, times, np.column_stack([level, height + errors[:, 2]]))[-1]["totals"]
+    return 100 * max(abs(found["rise"] / 300 - 1), abs(found["fall"] / 650 - 1))
 
 
 def _wrong_exits(found, leaves):
@@ -90,36 +81,34 @@ def threshold(method, seed):
     return _wrong_exits(answers(spec, times, values), 7100)
 
 
-def fuel_jumps(method, seed, noise=0.01, motion=None):
+def fuel(method, seed):
     """Three hours' driving at 25 L an hour, with two stops of ten minutes."""
     rng, times = np.random.default_rng(seed), np.arange(0, 12_000, 10.0)
     is_driving = ~((abs(times - 3900) < 300) | (abs(times - 8100) < 300))
     litres = 200 - np.cumsum(is_driving) * 25 / 360
     litres += np.interp(times, [3720, 3900, 7920, 8160], [0, 150, 150, 125])
     std = np.where(is_driving, 6.0, 1.0)
-    spec = gauge(method, noise, 6, {"jumps": {"least": 10}, **(motion or {})})
+    spec = gauge(method, 0.01, 6, {"jumps": {"least": 10}})
     found = answers(spec, times, litres + std * rng.normal(size=len(times)), std)
-    return [event["size"][0] for event in events(found)]
-
-
-def fuel(method, seed):
-    sizes = fuel_jumps(method, seed)
+    sizes = [event["size"][0] for event in events(found)]
     return np.abs(np.subtract(sizes, [150, -25])).max() if len(sizes) == 2 else inf
 
 
-WITH_MOVING = ("pro", "auto", "moving")
 CASES = [
-    Case("A walk with a stop", "% of `distance`", 8, distance, WITH_MOVING),
-    Case("A hike, by GPS height", "% of `rise` and `fall`", 20, ascent, WITH_MOVING),
-    Case("Parked 5 m inside a fence", "events but the `exit`", 0, fence, WITH_MOVING),
-    Case("A value at a threshold", "events but the `exit`", 0, threshold),
-    Case("Refuelling and theft", "L, of the only two `jump`s", 5, fuel),
+    Case("A walk with a stop", "% of `distance`", 8, distance, OF_PLACES),
+    Case("A hike, by GPS height", "% of `rise` and `fall`", 20, ascent, OF_PLACES),
+    Case("Parked 5 m inside a fence", "events but the `exit`", 0, fence, OF_PLACES),
+    Case("A value at a threshold", "events but the `exit`", 0, threshold, WITH_SERIES),
+    Case("Refuelling and theft", "L, of the only two `jump`s", 5, fuel, WITH_SERIES),
     *inputs.CASES,
 ]
-DRIVES = {
-    "Designed on": ("phone_opensky1", "spp_nagoya"),
-    "Held out": ("phone_downtown1", "phone_elevated1", "spp_nagoya_velocity"),
-}
+DRIVES = (
+    "phone_opensky1",
+    "phone_downtown1",
+    "phone_elevated1",
+    "spp_nagoya",
+    "spp_nagoya_velocity",
+)
 
 
 def drive(recording, method):
@@ -133,27 +122,13 @@ def drive(recording, method):
     return steps[np.isfinite(true_steps)].sum() / np.nansum(true_steps) - 1
 
 
-def worst_of(case, method, seeds):
-    """The worst figure, in bold where that is past the limit."""
-    figures = [case.run(method, seed) for seed in seeds]
-    worst, misses = max(figures), sum(figure > case.limit for figure in figures)
-    text = "fails" if worst == inf else f"{worst:,.0f}" if worst >= 10 else f"{worst:.2g}"
-    return f"**{text}** ({misses} of {len(figures)})" if misses else text
-
-
 def table(seeds=range(20)):
-    rows = [
-        [case.name, f"{case.limit:g} {case.measure}"]
-        + [worst_of(case, m, seeds) if m in case.methods else "" for m in WITH_MOVING]
-        for case in CASES
-    ]
-    return markdown_table(["Case", "Limit", *(f"`{method}`" for method in WITH_MOVING)], rows)
+    return field_cases.table(CASES, seeds, (*OF_PLACES, "series"))
 
 
 def drives_table(data):
     rows = [
-        [f"`{name}`", use, *(f"{drive(Recording(data, name), m):+.1%}" for m in WITH_MOVING)]
-        for use, names in DRIVES.items()
-        for name in names
+        [f"`{name}`", *(f"{drive(Recording(data, name), m):+.1%}" for m in OF_PLACES)]
+        for name in DRIVES
     ]
-    return markdown_table(["Drive", "", *(f"`{method}`" for method in WITH_MOVING)], rows)
+    return markdown_table(["Error of `distance`", *(f"`{method}`" for method in OF_PLACES)], rows)

@@ -30,6 +30,16 @@ def test_a_count_runs_on_through_a_restart_and_a_retune():
     np.testing.assert_allclose(means(track.history(smooth=True), 1)[1:], 100, atol=0.1)
 
 
+@pytest.mark.parametrize("kind", [True, {"wraps": 2**16}])
+def test_a_count_runs_on_when_the_track_restarts(kind):
+    times = np.arange(60)
+    counts = 63_000 + np.cumsum(np.where(times < 40, 100, 900))
+    read = counts % 2**16 if kind is not True else np.where(times < 20, counts, counts - 65_050)
+    found = counting(kind).observe_many(bodies(times, read))
+    assert any(hasattr(estimate, "restarted") for estimate in found)
+    assert found[-1].mean == pytest.approx([counts[-1], 900], abs=1)
+
+
 def test_a_wild_high_count_is_no_restart():
     times = np.arange(40)
     counts = np.where(times == 20, 1e9, 5000 + 100 * times)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array, lax
+from msgspec.structs import replace
 
 from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement, iekf, kalman
@@ -73,6 +74,13 @@ def state_size(sensors: Sequence[BuiltSensor]) -> int:
     if not any(key in sensor.numbers for sensor in sensors for key in KEYS):
         return 0
     return len(SensorState._fields) * len(sensors) * max(sensor.model.size for sensor in sensors)
+
+
+def counted_on(shape: Shape, state: np.ndarray, reading: record.Reading) -> record.Reading:
+    """On the host: a counter's reading as the whole count, by the state that has just seen it."""
+    table = state[shape.habits].reshape(len(SensorState._fields), len(shape.sensors), -1)
+    offset = SensorState(*table).offset[reading.sensor, : len(reading.y)]
+    return replace(reading, y=reading.y + offset)
 
 
 def _having(key: str, numbers: AllNumbers) -> list[int]:

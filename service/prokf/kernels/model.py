@@ -260,8 +260,10 @@ class Model:
     ) -> Start | None:
         """What the readings of a track that has not started give, or None if that is nothing.
 
-        `after` is the state of an earlier track, whose sensors' errors still hold.
+        `after` is the state of an earlier track, whose sensors' errors and counts still hold.
         """
+        if after is not None and self.shape.habit_size:
+            readings = [habits.counted_on(self.shape, after, reading) for reading in readings]
         with np.errstate(all="ignore"):
             opening = self._opener.open(readings)
         if opening is None or not (np.abs([opening.mean, *opening.cov]) < LARGEST_STORED).all():
@@ -270,7 +272,10 @@ class Model:
         if after is not None and (count := self.layout.calibration):
             known = after[size - count : size], after[size + triangle_index(size)][-count:, -count:]
             mean, cov = calibration.with_errors(mean, cov, *known)
-        return Start(self._state(mean, cov, opening.near), opening.is_prior)
+        state = self._state(mean, cov, opening.near)
+        if after is not None:
+            state[self.shape.habits] = after[self.shape.habits]
+        return Start(state, opening.is_prior)
 
     def _places(self, index: int) -> bool:
         """A rival starts from one reading, so it must lose nothing that another sensor knows."""

@@ -228,7 +228,7 @@ class Shape:
         estimate, geo = self.unpack_reported(flat)
         scale, _, _, *rest = _split(flat, self._state_sizes)[3:]
         index = triangle_index(self.layout.size)
-        habits, support = jnp.split(flat[sum(self._state_sizes) :], [self.habit_size])
+        habits, support = flat[self.habits], flat[self.habits.stop :]
         if not self.adapts:
             return StoredState(estimate, geo, estimate, support, habits=habits)
 
@@ -267,6 +267,10 @@ class Shape:
         flat[: self.reported_size] = reported
         flat[self.reported_size : self.reported_size + self.adapts] = np.nan
         return self.with_support(flat, readings=1, tolerance=1)
+
+    @cached_property
+    def habits(self) -> slice:
+        return slice(sum(self._state_sizes), sum(self._state_sizes) + self.habit_size)
 
     def support_of(self, state: np.ndarray) -> Support:
         return Support(*state[-SUPPORT_SIZE:].tolist())
