@@ -80,6 +80,13 @@ def test_a_geoseries_and_shapes_that_are_not_points(frame):
     assert result.geometry.equals(areas.geometry)
 
 
+def test_halves_of_fixes_make_a_track():
+    rows = np.arange(40)
+    halves = {"lat": np.where(rows % 2, np.nan, 47.1), "lon": np.where(rows % 2, 8.2, np.nan)}
+    result = prokf.filter(pd.DataFrame({"t": rows // 2 + rows % 2 / 50, **halves}), **GIVEN)
+    assert np.abs(result[["lat", "lon"]].to_numpy()[1:] - (47.1, 8.2)).max() < 4e-5
+
+
 def test_a_place_given_as_arrays(frame, expected):
     place = {"lat": frame["latitude"].to_numpy(), "lon": frame["longitude"]}
     result = prokf.filter(frame[["timestamp", "vehicle_id"]], **place, **GIVEN)

@@ -5,6 +5,7 @@ import json
 import sys
 
 from prokf.cli.options import add_server_options
+from prokf.waiting import waiting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--prefix", default="", help="only sessions whose id starts so")
 
 
+@waiting("exporting sessions")
 def run(arguments: argparse.Namespace) -> int:
     from prokf_client import Client, ConflictError, NotFoundError
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from prokf.cli.options import add_server_options
 from prokf.errors import Invalid
+from prokf.waiting import waiting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_server_options(parser)
 
 
+@waiting("importing sessions")
 def run(arguments: argparse.Namespace) -> int:
     """A session that cannot be imported is reported, and the rest go on."""
     from prokf_client import Client, ConflictError, InvalidError

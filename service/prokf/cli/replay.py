@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from prokf.bridge.names import SCHEMES, Names
 from prokf.cli.file_flags import add_file_arguments, note, options_of, read_input
 from prokf.cli.options import add_server_options, one_of, within
+from prokf.waiting import PATIENCE, waiting
 
 if TYPE_CHECKING:
     from prokf.tables.recording import Recording
@@ -57,11 +58,13 @@ def run(arguments: argparse.Namespace) -> int:
     sent, has_refused = 0, False
     with (
         Client(arguments.url) as client,
-        tqdm(total=total, unit=" rows", delay=3, disable=not is_whole) as bar,
+        tqdm(total=total, unit=" rows", delay=PATIENCE, disable=not is_whole) as bar,
     ):
         for recording in [source] if isinstance(source, Recording) else source:
             recording.need_dates()
-            spec = spec or choose_model(recording, options_of(arguments), note).spec
+            if not spec:
+                with waiting("choosing the model and its noise"):
+                    spec = choose_model(recording, options_of(arguments), note).spec
             sensor = next(iter(spec["sensors"]))
             sessions = _sessions(recording, arguments, names, known)
             refused: dict[int, APIError] = {}

@@ -23,12 +23,7 @@ from prokf.tables.recording import Recording
 from prokf.tables.table import Column, Table, as_array, from_arrays
 
 MOST_AXES = 8
-CONVERSIONS = {
-    "xarray": "data.to_dataframe()",
-    "movingpandas": "data.to_point_gdf()",
-    "traffic": "data.data",
-    "astropy": "data.to_pandas()",
-}
+CONVERSIONS = {"xarray": "data.to_dataframe()", "movingpandas": "data.to_point_gdf()"}
 """By the package of an object that holds a frame."""
 
 
