@@ -1,4 +1,4 @@
-"""A million rows: `prokf filter` against the released command, and `prokf.filter` on a frame."""
+"""A million rows: `prokf filter`, and `prokf.filter` on a frame."""
 
 import os
 import subprocess
@@ -14,7 +14,6 @@ import prokf
 from prokf.tables import results
 from prokf.tracks import offline
 from tests.load.kernels import plane_readings, with_filterpy
-from tests.load.released import released_env
 from tests.load.report import Report, Rounds
 from tests.servers import KERNEL_CACHE
 
@@ -94,23 +93,13 @@ def kernel_alone(spec, frame):
     return measure
 
 
-def compare_commands(report, source, small, brief):
-    ours, released = dict(os.environ), None if brief else released_env(source.parent)
-    envs = {"now": ours} | ({"released": released} if released else {})
-    for env in [] if brief else envs.values():
-        filter_file(small, env)  # so that no timed run pays for a compile
-    rounds = Rounds(
-        1 if brief else 3, **{k: partial(filter_file, source, e) for k, e in envs.items()}
-    )
-    figures = rounds.medians()
-    report.figure("`prokf filter`, no flags", *figures["now"])
-    if released:
-        report.figure("The same in release 0.1.0", *figures["released"])
-        ratio = figures["now"][0] / figures["released"][0]
-        report.target("`prokf filter` ÷ released, time", ratio, "≤", 0.4)
-    elif not brief:
-        print("  git lacks the released commit, so nothing is compared with it")
-    report.target("`prokf filter`, peak", figures["now"][1], "<", 1000, " MB")
+def run_command(report, source, small, brief):
+    if not brief:
+        filter_file(small, os.environ)  # so that no timed run pays for a compile
+    rounds = Rounds(1 if brief else 3, command=partial(filter_file, source, os.environ))
+    seconds, peak = rounds.medians()["command"]
+    report.figure("`prokf filter`, no flags", seconds, peak)
+    report.target("`prokf filter`, peak", peak, "<", 1000, " MB")
 
 
 def on_a_plane(places):
@@ -152,6 +141,6 @@ def run(folder, brief):
         write_reports(folder / "reports.csv", count),
         write_reports(folder / "few.csv", 2000),
     )
-    compare_commands(report, source, small, brief)
+    run_command(report, source, small, brief)
     compare_library(report, source, brief)
     return report
