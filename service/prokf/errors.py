@@ -4,7 +4,17 @@ from typing import Any, ClassVar
 
 
 class Refusal(Exception):
-    """A request that was not carried out. The message names the cause."""
+    """A request that was not carried out. The message, `detail`, names the cause.
+
+    `extensions` are further members of its problem document.
+
+    >>> import prokf
+    >>> try:
+    ...     prokf.Session(motion="teleport")
+    ... except prokf.Refusal as refusal:
+    ...     print(refusal.status)
+    422
+    """
 
     status: ClassVar[int] = 400
     title: ClassVar[str] = "Bad request"

@@ -19,10 +19,14 @@ T = TypeVar("T")
 
 
 class AsyncClient:
-    """`url` and `api_key` default to PROKF_URL and PROKF_API_KEY.
+    """A `Client` for asyncio, with the same parameters and methods. All but `stream` are awaited.
 
-    A failure that may pass is retried for `retry_for` seconds, and never applied twice.
-    `verify` is the PEM file of a private certificate authority, or an `ssl.SSLContext`.
+    >>> async def main():
+    ...     async with AsyncClient() as client:
+    ...         await client.session("tank-1", motion="series")
+    ...         return list(await client.sessions("tank-"))
+    >>> asyncio.run(main())
+    ['tank-1']
     """
 
     def __init__(
@@ -43,27 +47,27 @@ class AsyncClient:
     async def session(
         self, id: str | None = None, spec: Spec | None = None, **fields: Any
     ) -> "AsyncSession":
-        """With a spec, as a dict or as keywords, create the session unless it exists."""
+        """As `Client.session`."""
         return AsyncSession(self, await self._run(self._server.open(id, spec, fields)))
 
     async def sessions(
         self, prefix: str = "", *, cov: bool = True, **filters: Unpack[Filters]
     ) -> dict[str, Estimate | APIError]:
-        """Each session's present estimate, or why it cannot be read."""
+        """As `Client.sessions`."""
         return await self._run(self._server.sessions(prefix, cov, filters))
 
     async def sessions_geojson(
         self, prefix: str = "", **filters: Unpack[Filters]
     ) -> dict[str, Any]:
-        """The same sessions as a FeatureCollection."""
+        """As `Client.sessions_geojson`."""
         return await self._run(self._server.sessions_geojson(prefix, filters))
 
     async def delete_sessions(self, prefix: str) -> int:
-        """Remove every session whose id starts so, and count them."""
+        """As `Client.delete_sessions`."""
         return await self._run(self._server.delete_sessions(prefix))
 
     async def retune_sessions(self, prefix: str, patch: Spec | None = None, **fields: Any) -> int:
-        """Merge a patch into the spec of every session whose id starts so, and count them."""
+        """As `Client.retune_sessions`."""
         return await self._run(self._server.retune_sessions(prefix, patch, fields))
 
     async def observe_fleet(
@@ -75,7 +79,7 @@ class AsyncClient:
         fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> list[Estimate | APIError]:
-        """Each observation names its `session`, and fails alone. `spec` creates missing ones."""
+        """As `Client.observe_fleet`."""
         return await self._run(
             _bulk.observe_fleet(self._server, observations, names, spec, cov, fields)
         )
@@ -89,7 +93,7 @@ class AsyncClient:
         fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> Columns:
-        """As `observe_fleet`, and faster: a frame or a dict of columns in, and columns out."""
+        """As `Client.observe_columns`."""
         return await self._run(_bulk.observe_columns(self._server, frame, names, spec, cov, fields))
 
     async def fit(
@@ -101,21 +105,23 @@ class AsyncClient:
         std_is_guess: bool = False,
         **names: Unpack[ColumnNames],
     ) -> Fit:
-        """The spec with its noise fitted to a recording. Only a guessed `std` may shrink."""
+        """As `Client.fit`."""
         return await self._run(self._server.fit(spec, observations, names, robust, std_is_guess))
 
     async def import_session(
         self, export: Mapping[str, Any], id: str | None = None
     ) -> "AsyncSession":
+        """As `Client.import_session`."""
         return AsyncSession(self, await self._run(self._server.restore(export, id)))
 
     def stream(
         self, prefix: str = "", *, spec: Spec | None = None, cov: bool = True, only: Only = None
     ) -> AsyncStream:
-        """The changes of all sessions under `prefix`. `spec` creates those sent to but missing."""
+        """As `Client.stream`."""
         return AsyncStream(self._server, prefix=prefix, spec=spec, cov=cov, only=only)
 
     async def close(self) -> None:
+        """As `Client.close`."""
         await self._http.get().aclose()
 
     async def __aenter__(self) -> Self:
@@ -140,7 +146,15 @@ class AsyncClient:
 
 
 class AsyncSession:
-    """One tracked thing."""
+    """A `Session` for asyncio, from `AsyncClient.session`. All methods but `stream` are awaited.
+
+    >>> async def main():
+    ...     async with AsyncClient() as client:
+    ...         tank = await client.session("tank-1", motion="series")
+    ...         return (await tank.observe(4, t=0)).mean
+    >>> asyncio.run(main())
+    [4.0]
+    """
 
     def __init__(self, client: AsyncClient, id: str) -> None:
         self.id, self._server, self._run = id, client._server, client._run
@@ -153,10 +167,7 @@ class AsyncSession:
         fields: Fields = None,
         **options: Unpack[ObserveOptions],
     ) -> Estimate:
-        """Predict to `t`, by default the server's clock, then correct.
-
-        With `fields`, here and in the other calls that step, the estimate has only those.
-        """
+        """As `Session.observe`."""
         return await self._run(
             self._server.change(self.id, "observations", fields, y=y, t=t, **options)
         )
@@ -170,11 +181,7 @@ class AsyncSession:
         fields: Fields = None,
         **names: Unpack[ColumnNames],
     ) -> list[Estimate]:
-        """Apply all of the observations or none.
-
-        Too many for one request go in parts, in time order, each of them whole or not at all. An
-        error then has what came before it in `stored`. With `split=False` they are refused.
-        """
+        """As `Session.observe_many`."""
         call = _bulk.observe_many(self._server, self.id, observations, names, cov, split, fields)
         return await self._run(call)
 
@@ -186,22 +193,25 @@ class AsyncSession:
         u: Numbers | None = None,
         fields: Fields = None,
     ) -> Estimate:
+        """As `Session.predict`."""
         return await self._run(self._server.change(self.id, "predict", fields, dt=dt, t=t, u=u))
 
     async def update(
         self, y: Numbers, *, fields: Fields = None, **options: Unpack[UpdateOptions]
     ) -> Estimate:
-        """Correct at the present time, with no prediction."""
+        """As `Session.update`."""
         return await self._run(self._server.change(self.id, "update", fields, y=y, **options))
 
     async def reset(self, initial: Spec | None = None, *, fields: Fields = None) -> Estimate:
+        """As `Session.reset`."""
         return await self._run(self._server.change(self.id, "reset", fields, initial=initial))
 
     async def retune(self, patch: Spec | None = None, **fields: Any) -> SessionInfo:
-        """Merge a dict or keywords into the spec, where None removes. The track carries on."""
+        """As `Session.retune`."""
         return await self._run(self._server.retune(self.id, patch, fields))
 
     async def read(self) -> SessionInfo:
+        """As `Session.read`."""
         return await self._run(self._server.read(self.id))
 
     async def forecast(
@@ -212,7 +222,7 @@ class AsyncSession:
         levels: Numbers | None = None,
         sensor: str | None = None,
     ) -> Estimate:
-        """Look ahead and change nothing. `levels` adds `intervals` for `sensor`'s next reading."""
+        """As `Session.forecast`."""
         return (await self.forecast_many([dt], u=u, levels=levels, sensor=sensor))[0]
 
     async def forecast_many(
@@ -223,6 +233,7 @@ class AsyncSession:
         levels: Numbers | None = None,
         sensor: str | None = None,
     ) -> list[Estimate]:
+        """As `Session.forecast_many`."""
         return await self._run(self._server.forecast(self.id, dts, u, levels, sensor))
 
     async def history(
@@ -234,7 +245,7 @@ class AsyncSession:
         since: Time = None,
         until: Time = None,
     ) -> list[Estimate]:
-        """The kept estimates, in time order."""
+        """As `Session.history`."""
         query = {"after": after, "smooth": smooth, "cov": cov, "since": since, "until": until}
         return await self._run(self._server.history(self.id, **query))
 
@@ -246,24 +257,26 @@ class AsyncSession:
         since: Time = None,
         until: Time = None,
     ) -> Any:
-        """The history with a column for each state and its standard deviation."""
+        """As `Session.history_frame`."""
         query = {"smooth": smooth, "since": since, "until": until}
         return await self._run(self._server.history_frame(self.id, library, **query))
 
     async def history_as(
         self, format: Format, *, smooth: bool = False, since: Time = None, until: Time = None
     ) -> str:
-        """The history as the text of a file."""
+        """As `Session.history_as`."""
         return await self._run(self._server.history_as(self.id, format, since, until, smooth))
 
     async def export(self) -> dict[str, Any]:
+        """As `Session.export`."""
         return await self._run(self._server.export(self.id))
 
     async def delete(self) -> None:
+        """As `Session.delete`."""
         await self._run(self._server.delete(self.id))
 
     def stream(
         self, after: int | None = None, *, cov: bool = True, only: Only = None
     ) -> AsyncStream:
-        """Every change behind seq `after`, or from now on."""
+        """As `Session.stream`."""
         return AsyncStream(self._server, session=self.id, after=after, cov=cov, only=only)

@@ -23,7 +23,21 @@ class StreamEnded(ProkfError):
 
 
 class APIError(ProkfError):
-    """The server refused. Its message is `detail`, and its whole problem document `problem`."""
+    """The server refused.
+
+    Attributes:
+        status: The HTTP status.
+        detail: The cause, which is also the message.
+        problem: The whole problem document.
+        session: For an item of a fleet or a stream, its session.
+
+    >>> from prokf_client import Client
+    >>> try:
+    ...     Client().session("tank-1").read()
+    ... except APIError as error:
+    ...     print(type(error).__name__, error.status)
+    NotFoundError 404
+    """
 
     def __init__(self, problem: Mapping[str, Any], session: str | None = None) -> None:
         super().__init__(problem, session)
@@ -40,7 +54,7 @@ class InvalidError(APIError):
 
 
 class AuthError(APIError):
-    """The key is missing, unknown or read-only."""
+    """The key is missing, unknown or read-only, or the session is outside its prefix."""
 
 
 class NotFoundError(APIError):

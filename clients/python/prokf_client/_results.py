@@ -52,6 +52,15 @@ class Interval(TypedDict):
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
+    """A session's state after one change. docs/api.md describes the fields.
+
+    >>> from prokf_client import Client
+    >>> tank = Client().session("tank-1", motion="series")
+    >>> estimate = tank.observe(4, t=0)
+    >>> estimate.seq, estimate.mean, estimate.status, estimate.alarm
+    (1, [4.0], 'applied', None)
+    """
+
     session: str
     seq: int
     t: float | None
@@ -132,6 +141,8 @@ _DEFAULTS = {
 
 @dataclass(frozen=True)
 class SensorHealth:
+    """One sensor's `Health`, over its last 100 readings. `last_t` is the time of its latest."""
+
     readings: int
     nis_ratio: float | None
     surprise_share: float | None
@@ -149,12 +160,18 @@ class _Health(NamedTuple):
 
 
 class Health(_Health):
-    """It unpacks as four values; `sensors` is an attribute beside them."""
+    """Whether the stated noise fits the last 100 kept steps.
+
+    `nis_ratio` should be near 1, and `surprise_share` near 0.001. It unpacks as four values;
+    `sensors`, with each one's own by its name, is an attribute beside them.
+    """
 
     sensors: Mapping[str, SensorHealth] = {}
 
 
 class SessionInfo(NamedTuple):
+    """What `Session.read` gives. `states` names the components of the estimate's `mean`."""
+
     spec: dict[str, Any]
     states: list[str]
     estimate: Estimate
@@ -181,7 +198,10 @@ class _Fit(NamedTuple):
 
 
 class Fit(_Fit):
-    """It unpacks as four values; what became of each sensor's `std` is beside them."""
+    """What `Client.fit` gives: a `spec` that is ready to use, and mean log densities as scores.
+
+    It unpacks as four values. `sensors` and `notice`, beside them, say what became of each `std`.
+    """
 
     sensors: Mapping[str, Mapping[str, Any]] = {}
     notice: str | None = None
@@ -201,6 +221,8 @@ class Gap:
 
 @dataclass(frozen=True)
 class Deleted:
+    """A stream's word that a session was removed or has expired."""
+
     session: str
 
 

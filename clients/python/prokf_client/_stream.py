@@ -44,7 +44,18 @@ Only = Literal["surprising", "events"] | None
 
 
 class AsyncStream:
-    """Use it in `async with`. Iterating gives events, and raises the refusals of what was sent."""
+    """A `Stream` for `async with` and `async for`, whose methods are awaited.
+
+    >>> from prokf_client import AsyncClient
+    >>> async def main():
+    ...     async with AsyncClient() as client:
+    ...         tank = await client.session("tank-1", motion="series")
+    ...         async with tank.stream() as stream:
+    ...             await stream.send(4, t=0)
+    ...             return (await stream.receive()).y
+    >>> asyncio.run(main())
+    [4.0]
+    """
 
     def __init__(
         self,
@@ -101,7 +112,7 @@ class AsyncStream:
         session: str | None = None,
         **options: Unpack[ObserveOptions],
     ) -> str:
-        """Send without waiting for the estimate, which will carry the id returned."""
+        """As `Stream.send`."""
         if self._only:
             raise invalid(
                 f"a stream of only={self._only!r} acknowledges nothing, so it cannot send"
@@ -142,6 +153,7 @@ class AsyncStream:
                 raise event
 
     async def close(self) -> None:
+        """As `Stream.close`."""
         self._end(StreamEnded("the stream is closed"))
         if self._reader is not None and not self.is_inherited:
             self._reader.cancel()

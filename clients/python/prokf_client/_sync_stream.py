@@ -14,7 +14,20 @@ T = TypeVar("T")
 
 
 class Stream:
-    """Use it in `with`. Iterating gives events, and raises the refusals of what was sent."""
+    """A websocket that reconnects, resumes, and resends what was not acknowledged.
+
+    It comes from `Client.stream` or `Session.stream`. Use it in `with`, which on leaving waits
+    until everything sent is stored. Iterating gives an `Estimate`, a `Gap` or a `Deleted`, or
+    raises the refusal of something sent; the stream stays usable. Events are kept until read, so a
+    program that only writes should use `observe_many` or `observe_fleet`.
+
+    >>> from prokf_client import Client
+    >>> tank = Client().session("tank-1", motion="series")
+    >>> with tank.stream() as stream:
+    ...     sent = stream.send(4, t=0)
+    ...     next(stream).id == sent
+    True
+    """
 
     def __init__(self, inner: AsyncStream) -> None:
         self._inner = inner
@@ -47,7 +60,11 @@ class Stream:
         session: str | None = None,
         **options: Unpack[ObserveOptions],
     ) -> str:
-        """Send without waiting for the estimate, which will carry the id returned."""
+        """Send without waiting for the estimate, which will carry the id returned.
+
+        `y`, `t` and `options` are as for `Session.observe`. A client's stream needs `session`. It
+        waits while 32 observations of a session are unacknowledged.
+        """
         return self._wait(self._inner.send(y, t, session=session, **options))
 
     def receive(self, timeout: float | None = None) -> Event:
@@ -59,6 +76,7 @@ class Stream:
         self._wait(self._inner.flush())
 
     def close(self) -> None:
+        """End the stream, without waiting for what was sent."""
         if self._inner.is_inherited:
             return  # the thread and the socket are the parent's
         with self._handover:

@@ -8,6 +8,8 @@ from jax import Array
 
 
 class Gaussian(NamedTuple):
+    """A belief about the state."""
+
     mean: Array  # (d,)
     cov: Array  # (d, d)
 

@@ -21,18 +21,32 @@ def wrap_angle(angle: Array, period: Array | float = TURN) -> Array:
 
 
 def linear_transition(matrix: ArrayLike, noise: ArrayLike, offset: ArrayLike = 0.0) -> Transition:
-    """x → matrix x + offset, plus noise of the given covariance."""
+    """x → `matrix` x + `offset`, plus noise whose covariance is `noise`.
+
+    >>> step = linear_transition([[1.0, 1], [0, 1]], jnp.eye(2))
+    >>> step(jnp.array([0.0, 2])).mean.tolist()
+    [2.0, 2.0]
+    """
     jacobian, cov = jnp.asarray(matrix), jnp.asarray(noise)
     return lambda mean: Motion(matvec(jacobian, mean) + offset, jacobian, cov)
 
 
 def transition(f: Callable[..., Array], noise: ArrayLike, *, additive: bool = True) -> Transition:
-    """x → f(x) + ε, or x → f(x, ε) if not `additive`, where ε has covariance `noise`."""
+    """x → `f`(x) + ε, or x → f(x, ε) if not `additive`, where ε has covariance `noise`.
+
+    >>> step = transition(lambda x: x**2, jnp.eye(1))
+    >>> step(jnp.array([3.0])).jacobian.tolist()
+    [[6.0]]
+    """
     return lambda mean: Motion(*_expand(f, mean, jnp.asarray(noise), additive))
 
 
 def linear_measurement(y: ArrayLike, matrix: ArrayLike, noise: ArrayLike) -> Measurement:
-    """y = matrix x + noise. NaN in y is a missing component."""
+    """`y` = `matrix` x + ξ, where ξ has covariance `noise`. NaN in y is a missing component.
+
+    >>> linear_measurement([4.0, np.nan], jnp.eye(2), jnp.eye(2)).observed.tolist()
+    [True, False]
+    """
     jacobian, cov = jnp.asarray(matrix), jnp.asarray(noise)
     return compare(y, lambda mean: (matvec(jacobian, mean), jacobian, cov), is_linear=True)
 
@@ -46,7 +60,20 @@ def measurement(
     angles: tuple[int, ...] = (),
     period: Array | float = TURN,
 ) -> Measurement:
-    """y = h(x) + ξ, or h(x, ξ) if not `additive`. The components in `angles` have a `period`."""
+    """A reading of a sensor that need not be linear.
+
+    Args:
+        y: The reading, h(x) + ξ. NaN is a missing component.
+        h: What a state would read. JAX must be able to trace it.
+        noise: The covariance of ξ.
+        additive: If False, the reading is h(x, ξ).
+        angles: The components whose innovation wraps.
+        period: Theirs.
+
+    >>> compass = measurement([10.0], lambda x: x, jnp.eye(1), angles=(0,), period=360)
+    >>> compass.residual_at(jnp.array([350.0])).value.tolist()
+    [20.0]
+    """
     expect = partial(_expand, h, noise=jnp.asarray(noise), additive=additive)
     return compare(y, expect, angles=angles, period=period)
 

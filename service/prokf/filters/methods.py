@@ -53,7 +53,25 @@ ALIASES = {"ekf": "kf"}
 
 
 def make_filter(name: str = "pro", **parameters: Array | float) -> Filter:
-    """The named method. Its parameters may be traced."""
+    """A method as pure functions, for use under jit, vmap and scan.
+
+    "auto" knows nothing of the model here, so it is a plain bank of ten, with no rest, floor or
+    noise per sensor. `prokf.filters.auto.build` takes a `Design` with those.
+
+    Args:
+        name: A key of `METHODS`, or "ekf".
+        parameters: The method's own, such as `c`. They may be traced.
+
+    >>> import jax.numpy as jnp
+    >>> from prokf.filters import linear_measurement
+    >>> prior = Gaussian(jnp.zeros(1), jnp.eye(1))
+    >>> outlier = linear_measurement([100.0], jnp.eye(1), jnp.eye(1))
+    >>> for method in make_filter("kf"), make_filter("pro"):
+    ...     state, info = method.update(method.init(prior), outlier)
+    ...     print(round(float(method.estimate(state).mean[0])))
+    50
+    1
+    """
     method = METHODS.get(ALIASES.get(name, name))
     if method is None:
         raise ValueError(f"unknown method {name!r}; expected one of {', '.join(METHODS)}")

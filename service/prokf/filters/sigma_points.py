@@ -61,7 +61,17 @@ def fitted_measurement(measurement: Measurement, belief: Gaussian) -> Measuremen
 
 
 def unscented(method: Filter, *, motion: bool = True) -> Filter:
-    """Any method, linearising statistically. Pass `motion=False` if the motion is linear."""
+    """Any `method`, linearising statistically. Pass `motion=False` if the motion is linear.
+
+    The square of a standard normal has mean 1, where its Jacobian would say 0:
+
+    >>> from prokf.filters import make_filter, transition
+    >>> ukf = unscented(make_filter("kf"))
+    >>> state = ukf.init(Gaussian(jnp.zeros(1), jnp.eye(1)))
+    >>> state = ukf.predict(state, transition(jnp.square, jnp.eye(1)))
+    >>> round(float(ukf.estimate(state).mean[0]), 6)
+    1.0
+    """
 
     def predict(state: Any, transition: Transition) -> Any:
         step, missed = fitted_motion(transition, method.estimate(state))

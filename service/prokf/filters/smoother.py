@@ -48,11 +48,23 @@ def smooth_step(
     noise_scale: Array | float = 1.0,
     widening: Widening = None,
 ) -> Gaussian:
-    """Smooth one estimate, given the transition out of it and the next smoothed estimate.
+    """Smooth one estimate.
 
-    `noise_scale` and `widening` are the filter's own for the next step; the latter is given the
-    prediction. The usual P + G(Pₛ − P̃)Gᵀ is written as a sum of positive terms, so it stays
-    positive definite whether the update narrowed the covariance or widened it.
+    The usual P + G(Pₛ − P̃)Gᵀ is written as a sum of positive terms, so it stays positive definite
+    whether the update narrowed the covariance or widened it.
+
+    Args:
+        filtered: The estimate.
+        transition: The step out of it.
+        later: The next estimate, smoothed.
+        noise_scale: The filter's own, for the next step.
+        widening: Likewise. It is given the prediction.
+
+    >>> from prokf.filters import linear_transition
+    >>> one = jnp.eye(1)
+    >>> now, later = Gaussian(jnp.zeros(1), one), Gaussian(jnp.ones(1), one)
+    >>> round(float(smooth_step(now, linear_transition(one, one), later).mean[0]), 6)
+    0.5
     """
     motion = transition(filtered.mean)
     motion = motion._replace(noise=noise_scale * motion.noise)

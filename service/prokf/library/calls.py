@@ -42,11 +42,36 @@ def filter(
     std: Any = None,
     **options: Any,
 ) -> Any:
-    """`data` with its estimates, row for row, as the same kind of frame or array.
+    """The data with its estimates, row for row, as the same kind of frame or array.
 
-    A path gives an Arrow table. Whatever is not given is chosen as `prokf filter` chooses it, and
-    each of that command's flags is a keyword here. `choices(result)` tells what was chosen.
-    With `forecast`, in seconds or as a timedelta, rows follow for each track's future.
+    Whatever is not given is chosen as `prokf filter` chooses it; `choices(result)` tells how. A
+    column is a name, or a position from 0. Several are a list, and "none" is none. A pandas index
+    counts as a column if it is named or holds times, and the keys of `pd.concat` are tracks. Of
+    columns with no names, a first one that rises is the time, unless the spec's sensor needs all.
+
+    Args:
+        data: A pandas, polars or Arrow frame or series, a GeoDataFrame, an array or a list. A path
+            or an open file gives an Arrow table.
+        spec: A whole spec, as a dict or a path.
+        method: A method's name, or a dict with its parameters.
+        smooth: Whether to use later readings too.
+        forecast: Seconds or a timedelta. Rows follow for each track's future, which hold only
+            their id and time besides the estimates. Times that cannot be written as the frame's
+            are go in a column of their own.
+        time, id, lat, lon: The column of each, or an array.
+        values: The columns to filter.
+        noise: The density of the process noise.
+        std: Of a reading: a number, a column or an array.
+        options: The command's other flags, such as `motion` or `date_order`.
+
+    Raises:
+        Refusal: For bad input. A result that may be wrong gives a `Doubt` warning.
+
+    >>> import pandas as pd
+    >>> depths = [5.1, 4.9, 5.0, 5.2, 4.8, 5.1, 47.0, 5.0, 5.2, 4.9, 5.1, 5.0]
+    >>> result = filter(pd.DataFrame({"time": range(12), "depth": depths}))
+    >>> result.loc[6, ["depth_input", "depth"]].astype(float).round().tolist()
+    [47.0, 5.0]
     """
     from prokf.tables.pipeline import filter_recording
 
@@ -69,7 +94,16 @@ def filter(
 
 
 def fit(data: Any, spec: Any = None, *, robust: bool = True, **options: Any) -> dict[str, Any]:
-    """A spec with its noise fitted to `data`, for `filter`, `Session` or the service."""
+    """A spec with its noise fitted, or with `motion="series"` its periods.
+
+    `data`, `spec` and `options` are as for `filter`, and `robust` allows for outliers. The result
+    serves `filter`, `Session` and the service.
+
+    >>> rng = np.random.default_rng(0)
+    >>> spec = fit(rng.normal(0, 0.1, 500).cumsum() + rng.normal(0, 2, 500))
+    >>> [np.round(sensor["std"]).item() for sensor in spec["sensors"].values()]
+    [2.0]
+    """
     from prokf.tables.modelling import fit_recording
 
     with reporting(frames.is_file(data)) as notes:
@@ -78,7 +112,14 @@ def fit(data: Any, spec: Any = None, *, robust: bool = True, **options: Any) -> 
 
 
 def read(path: Any, **options: Any) -> pa.Table:
-    """A file as `filter` understands it: id, time, the readings as numbers, and then the rest."""
+    """A file as `filter` understands it: id, time, the readings as numbers, and then the rest.
+
+    `path` may be an open file, and `options` are those of `filter`.
+
+    >>> from io import BytesIO
+    >>> read(BytesIO(b"time;depth\\n0;5,1\\n1;5,3"))["depth"].to_pylist()
+    [5.1, 5.3]
+    """
     with reporting(frames.is_file(path)) as notes:
         recording = _load(frames.collected(path), options, notes.append)[0]
         readings = [
@@ -89,7 +130,15 @@ def read(path: Any, **options: Any) -> pa.Table:
 
 
 def choices(data: Any, spec: Any = None, **options: Any) -> Choices:
-    """What `filter` chose for a result of its own, or would choose for any other data."""
+    """What `filter` chose for a result of its own, or would choose for any other `data`.
+
+    A result is known by its identity, so ask before slicing or copying it. `spec` and `options` are
+    as for `filter`.
+
+    >>> chosen = choices(pa.table({"time": [0, 1, 2], "depth": [5.1, 5.3, 5.2]}))
+    >>> chosen.time, chosen.values
+    (['time'], ['depth'])
+    """
     from prokf.tables.modelling import choose_model
 
     if id(data) in _behind and spec is None and not options:
@@ -107,9 +156,17 @@ def choices(data: Any, spec: Any = None, **options: Any) -> Choices:
 
 
 def plot(result: Any, track: Any = None, **options: Any) -> "Figure":
-    """Readings, estimate and band of one track, by default the longest; for places, a map too.
+    """One track's readings, estimate, band, alarms and forecast; for places, a map too.
 
-    `result` is from `filter`. A part or a copy of one may need `time` and `id` named again.
+    Times are in their own zone, and a reading off the scale is marked at the edge.
+
+    Args:
+        result: From `filter`; or a slice, a copy or a saved file of one.
+        track: Its id. By default the longest.
+        options: `time` and `id`, if they are not found again in a slice or a copy.
+
+    >>> result = filter(pa.table({"time": [0, 1, 2], "depth": [5.1, 5.3, 5.2]}))
+    >>> plot(result).savefig("depth.png")
     """
     from matplotlib import pyplot
 

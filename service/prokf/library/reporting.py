@@ -15,12 +15,24 @@ _ADVICE = re.compile(r"--([a-z-]+) ('[^']*'|none\b|dmy|mdy|ymd|[ds]\b|cp\d+|gb18
 
 
 class Doubt(UserWarning):
-    """The result may be wrong. The message says why, and which argument would settle it."""
+    """The result may be wrong. The message says why, and which argument would settle it.
+
+    To make it stop a pipeline:
+
+    >>> warnings.simplefilter("error", Doubt)
+    """
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The columns and the model that were used, and a sentence on each choice."""
+    """What `choices` gives. Printed, it is a sentence on each choice.
+
+    Attributes:
+        time, id, lat, lon, values, accuracy: The columns in each role.
+        tracks: How many there are.
+        spec: The model, which `filter` and `Session` take for the same readings.
+        notes: Those sentences.
+    """
 
     time: list[str]
     id: list[str]

@@ -15,7 +15,7 @@ from prokf_client import APIError
 from prokf_client._calls import Call, SessionCalls, as_query
 from prokf_client._encoding import Spec, encode
 from prokf_client._errors import from_problem
-from prokf_client._sync import BaseSession
+from prokf_client._session import BaseSession
 
 T = TypeVar("T")
 
@@ -29,13 +29,20 @@ _REFUSALS = {
 class Session(BaseSession):
     """One tracked thing, in this process. It has the methods of the SDK's session, but `stream`.
 
-    What the service would refuse raises `prokf.Refusal`. It can be pickled.
+    What the service would refuse raises `prokf.Refusal`. It can be pickled or deep-copied, and
+    carries on to the bit. Use it from one thread at a time.
 
-    >>> session = Session(
+    Args:
+        spec: As a dict. Its keys may also come as keywords, in `fields`.
+        id: The `session` of its estimates. By default a generated one.
+
+    The methods' examples carry on from this one.
+
+    >>> tank = Session(
     ...     motion={"type": "random_walk", "noise": 1},
     ...     sensors={"gauge": {"type": "position", "std": 1}},
     ... )
-    >>> session.observe(4, t=0).mean
+    >>> tank.observe(4, t=0).mean
     [4.0]
     """
 
@@ -47,7 +54,11 @@ class Session(BaseSession):
 
     @classmethod
     def from_export(cls, export: Mapping[str, Any], id: str | None = None) -> Self:
-        """Carries on from what `export` gave, here or on a server."""
+        """Carries on from an `export`, made here or on a server, under `id` or the id that it had.
+
+        >>> Session.from_export(tank.export()).read().estimate.mean
+        [4.0]
+        """
         session = cls.__new__(cls)
         session._hold(_restored(_as_sent(export), id))
         return session
