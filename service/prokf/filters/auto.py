@@ -216,9 +216,8 @@ def weighed(
     source = _source(design, measurement)
     drifting = _drifting(design, bank)[source.sensor] if bank.drift else 0.0
     predicted, identity = sandwich(jacobian, prior.cov), jnp.eye(len(observed), dtype=dtype)
-    is_range = len(observed) < design.positions and not measurement.is_linear
-    # A lone range is poorly linearised under a wide prediction, and needs its worse kinds.
-    of_positions = jacobian * (np.arange(len(prior.mean)) < design.positions * (not is_range))
+    # A curved sensor is poorly linearised under a wide prediction, and needs its worse kinds.
+    of_positions = jacobian * (np.arange(len(prior.mean)) < design.positions * measurement.is_linear)
     hiding = sensor_noise.hiding(diagonal(sandwich(of_positions, prior.cov)).max())
     chances = sensor_noise.chances(bank.sensor, source.sensor, drifting) * odds
     chances = sensor_noise.discernible(chances, hiding)
@@ -234,7 +233,7 @@ def weighed(
         bank.members, prior.mean, jacobian, innovation, missing, chances, log_outlier
     )
     log_scores = read.log_scores
-    if is_range:
+    if len(observed) < design.positions and not measurement.is_linear:
         # A member loose enough fits any one range, so ranges that disagree would loosen the bank.
         log_scores -= LOOSENESS_PRICE * drifting * jnp.log1p(read.widths / LOOSE)
     weights = bank.weights * jnp.exp(log_scores - log_scores.max())
