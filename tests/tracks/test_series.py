@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from prokf.errors import Invalid
+from prokf.filters.series.changes import BY_FAR
 from prokf.kernels.model import build_model
 from prokf.spec.series import DAY, WEEK, YEAR, most_harmonics
 from prokf.tracks.ahead import forecast_from
@@ -244,3 +245,23 @@ def test_the_most_harmonics_fit_in_an_entry(axes):
 def test_what_it_cannot_do_is_refused_by_name(change, start):
     with pytest.raises(Invalid, match=f"^{start}"):
         build_model(SPEC | change)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_readings_give_finite_estimates(seed):
+    rng = np.random.default_rng(seed)
+
+    def spells(low, high):
+        return np.repeat(10.0 ** rng.uniform(low, high, 400), rng.geometric(0.1, 400))[:400]
+
+    times = np.cumsum(spells(-6, 7 * (seed % 3)) * (rng.random(400) < 0.9))
+    values = spells(-40, 28) * rng.choice([-1, 0, 1], 400, p=[0.1, 0.2, 0.7])
+    values += spells(-200 if seed % 2 else -3, 3) * rng.normal(size=400)
+    values[rng.random(400) < 0.1] = np.nan
+    std = None if seed % 4 else np.where(rng.random(400) < 0.5, np.nan, spells(-20, 20))
+    for smooth in (False, True):
+        track = run(times, values, std=std, smooth=smooth)
+        assert np.isfinite([track.mean, track.std]).all()
+    calm = run(np.r_[times, times[-1] + 1 + np.arange(600)], np.r_[values, 21 + noise(seed, 600)])
+    # It starts afresh only if it is that far off. A smaller error has to fade.
+    assert np.abs(calm.mean[-100:] - 21).max() < BY_FAR

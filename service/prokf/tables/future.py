@@ -40,22 +40,19 @@ def future_of(recording: Recording, seconds: Any) -> Future:
     tracks, end = [rows for rows in recording.tracks.values() if len(rows)], float(seconds)
     if (recording.times[recording.is_dated] + end > LAST_DATE - 86400).any():
         raise Invalid(f"--forecast: got {end:g} seconds, which ends after the year 9999")
-    most, parts = np.clip(MOST_ROWS // max(len(tracks), 1), 1, MOST_IN_TRACK), []
-    for rows in tracks:
-        steps = np.diff(np.unique(recording.times[rows]))
-        usual = (
-            float(f"{np.median(steps):.4g}" if np.median(steps) < 1 else np.median(steps))
-            if len(steps)
-            else end
-        )
-        step = usual * np.ceil(end / usual / most)
-        parts.append(
-            np.minimum(step * np.arange(1, np.ceil(end / step - 1e-6) + 1), end)
-            if step < end
-            else np.array([end])
-        )
+    most = int(np.clip(MOST_ROWS // max(len(tracks), 1), 1, MOST_IN_TRACK))
+    parts = [_horizons(recording.times[rows], end, most) for rows in tracks]
     origins = np.repeat([rows[-1] for rows in tracks], list(map(len, parts)))
     return Future(origins, np.concatenate(parts))
+
+
+def _horizons(times: np.ndarray, end: float, most: int) -> np.ndarray:
+    steps = np.diff(np.unique(times))
+    usual = float(np.median(steps)) if len(steps) else end
+    # Differences of seconds since 1970 are exact only to a few digits of a short interval.
+    usual = float(f"{usual:.4g}") if usual < 1 else usual
+    step = usual * np.ceil(end / usual / most)
+    return np.append(step * np.arange(1, np.ceil(end / step - 1e-6)), end)
 
 
 def extended(recording: Recording, future: Future) -> Recording:
@@ -76,10 +73,8 @@ def extended(recording: Recording, future: Future) -> Recording:
             )
         return grown[column]
 
-    columns, roles = (
-        list(map(longer, table.columns)),
-        Roles(*(list(map(longer, role)) for role in recording.roles)),
-    )
+    columns = list(map(longer, table.columns))
+    roles = Roles(*(list(map(longer, role)) for role in recording.roles))
     is_dated = recording.is_dated[sources]
     if len(roles.time) == 1 and (cells := _written_alike(recording, future)) is not None:
         roles.time[0].cells = cells
@@ -93,14 +88,9 @@ def extended(recording: Recording, future: Future) -> Recording:
         column=longer(table.geometry.column),
         derived=list(map(longer, table.geometry.derived)),
     )
-    firsts = count + np.flatnonzero(np.diff(future.origins, prepend=-1))
-    own = dict(
-        zip(
-            future.origins[firsts - count].tolist(),
-            np.split(np.arange(count, len(sources)), firsts[1:] - count),
-            strict=True,
-        )
-    )
+    firsts = np.flatnonzero(np.diff(future.origins, prepend=-1))
+    parts = np.split(count + np.arange(added), firsts[1:])
+    own = dict(zip(future.origins[firsts].tolist(), parts, strict=True))
     return replace(
         recording,
         table=replace(table, columns=columns, lines=table.lines[sources], geometry=geometry),

@@ -12,6 +12,7 @@ TRUSTED_READINGS = 60.0
 DRIFT_READINGS = 500.0
 FIRST_SPAN = 10.0
 """Intervals without a change, with which the drift's average begins."""
+BY_FAR = 1e3
 
 
 class Changes(NamedTuple):
@@ -22,10 +23,12 @@ class Changes(NamedTuple):
     turns: Array
     rise: Array
     span: Array
+    beaten: Array
+    """How many predictions in a row the last reading would have beaten by far."""
 
 
 def start(value: Array) -> Changes:
-    return Changes(value, *jnp.zeros(4))
+    return Changes(value, *jnp.zeros(5))
 
 
 def noise_share(changes: Changes, readings: Array, unseen_turns: int = 1) -> Array:
@@ -46,7 +49,9 @@ def drift(changes: Changes) -> Array:
     return changes.rise / (changes.span + FIRST_SPAN)
 
 
-def update(changes: Changes, y: Array, steps: Array, is_ordinary: Array) -> Changes:
+def update(
+    changes: Changes, y: Array, innovation: Array, steps: Array, is_ordinary: Array
+) -> Changes:
     change, kept, counts = y - changes.last, 1 - 1 / DRIFT_READINGS, is_ordinary & (steps > 0)
     return Changes(
         last=y,
@@ -54,4 +59,5 @@ def update(changes: Changes, y: Array, steps: Array, is_ordinary: Array) -> Chan
         turns=changes.turns + (change * changes.heading < 0),
         rise=kept * changes.rise + counts * change,
         span=kept * changes.span + counts * steps,
+        beaten=(changes.beaten + (change != 0)) * (jnp.abs(innovation) > BY_FAR * jnp.abs(change)),
     )

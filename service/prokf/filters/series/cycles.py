@@ -10,7 +10,7 @@ from prokf.filters.linearize import TURN
 from prokf.filters.series import dynamics
 from prokf.filters.series.dynamics import CORE, LEVEL, Parameters
 
-PRIOR = 8.0
+PRIOR = 16.0
 """A coefficient's first variance, over what the rest would seem to have there in one period."""
 FEWEST_SAMPLES = 2.2
 """Usual intervals in the shortest wave that is followed."""

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,11 +22,15 @@ FALSE_START = 100.0
 LONGEST_SILENCE = 1e7
 """Intervals. After more, rounding would swamp the update."""
 FIRST_ROOM = 0.25
+"""The swing's variance over the first interval, which is about what it would be over any."""
 FIRST_TRIAL = 10
 DRIFT_DOUBT = 1e-4
 """Of the square by which the slope misses the readings' drift: what each adds to its variance."""
 MOST_MISS = 1e4
-MOST_SQUARE = 1e100
+MOST_SQUARE, MOST_SIZE, MOST_VARIANCE = 1e100, 1e130, 1e20
+"""These keep the next step's numbers finite."""
+MOST_BEATEN = 100
+"""After so many, what it learned is owed to readings that were garbage."""
 
 
 class Score(NamedTuple):
@@ -43,7 +48,14 @@ def update(settings: Settings, state: State, y: Array, stated: Array) -> tuple[S
     fresh = states.start(settings, y, jnp.where(stated > 0, stated, scale.stand_in(y)))
     taken = _taken(settings, state, y, stated)
     score = Score(innovation, jnp.maximum(expected, least))
-    return choose(_starts_afresh(settings, state, y), fresh, taken), score
+    return choose(_starts_afresh(settings, state, y) | ~_is_sound(taken), fresh, taken), score
+
+
+def _is_sound(state: State) -> Array:
+    """Readings or stated noises that span dozens of decades can leave it otherwise."""
+    size = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(state))
+    variances = (state.cov * np.eye(len(state.mean))).sum(1)
+    return (size < MOST_SIZE) & ((variances >= 0) & (variances < MOST_VARIANCE)).all()
 
 
 def _starts_afresh(settings: Settings, state: State, y: Array) -> Array:
@@ -55,7 +67,7 @@ def _starts_afresh(settings: Settings, state: State, y: Array) -> Array:
     pace = trace.interval / settings.sparse_from
     has_other_cycles = jnp.where(trace.is_sparse > 0, pace < 0.5, pace > 2)
     is_lost = steps_in(trace, state.silence) > LONGEST_SILENCE
-    return is_vague | was_wild | has_other_cycles | is_lost
+    return is_vague | was_wild | has_other_cycles | is_lost | (state.changes.beaten > MOST_BEATEN)
 
 
 def _taken(settings: Settings, state: State, y: Array, stated: Array) -> State:
@@ -116,7 +128,7 @@ def _taken(settings: Settings, state: State, y: Array, stated: Array) -> State:
         silence=jnp.zeros(()),
         lean=(y - value) * unproven * ((stated == 0) & (verdict.noise == 0)),
         changes=changes.update(
-            state.changes, y, steps, (past.last == 0) & (state.outliers.last == 0)
+            state.changes, y, innovation, steps, (past.last == 0) & (state.outliers.last == 0)
         ),
         learner=learner._replace(cov=learner.cov * rescaling),
         scale=sized,
