@@ -37,7 +37,7 @@ def test_fixes_that_were_smoothed_already_get_a_warning(prokf, tmp_path, degrees
     path = 50 + 1e-7 * rng.normal(size=(200, 2)).cumsum(0).cumsum(0)
     fixes = path + degrees * rng.normal(size=(200, 2))
     (tmp_path / "walk.csv").write_text("lat,lon\n" + "".join(f"{a},{b}\n" for a, b in fixes))
-    prokf("filter", "walk.csv")
+    prokf("filter", "walk.csv", "--method", "auto")
     assert ("cannot see slow drift" in prokf.err) == warns
 
 
@@ -76,7 +76,7 @@ def test_a_failed_run_harms_no_file(prokf, tmp_path):
 
 
 def test_too_little_to_fit(prokf):
-    assert len(rows_of(prokf("filter", "ships.csv"))) == 4
+    assert len(rows_of(prokf("filter", "ships.csv", "--method", "auto"))) == 4
     assert "cannot fit" in prokf.err
     prokf("fit", "ships.csv", status=2)
     assert "at least 10" in prokf.err
@@ -136,8 +136,8 @@ def test_a_files_accuracy_keeps_the_std_honest(prokf, tmp_path):
     (tmp_path / "walk.csv").write_text("lat,lon,accuracy\n" + "".join(lines))
     stds = [float(row["east_std"]) for row in rows_of(prokf("filter", "walk.csv"))]
     assert (stds[90], stds[190]) == pytest.approx((4, 12), rel=0.2)
-    assert "scatter only" not in prokf.err
+    assert "is assumed" not in prokf.err
     ignoring = rows_of(prokf("filter", "walk.csv", "--accuracy", "none"))
-    assert float(ignoring[90]["east_std"]) < 0.2
+    assert float(ignoring[90]["east_std"]) == pytest.approx(10, rel=0.2)
     spec = json.loads(prokf("fit", "walk.csv", "--std", 5, "--method", "auto"))
     assert spec["sensors"]["file"]["std"] == 5

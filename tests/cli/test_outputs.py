@@ -16,12 +16,12 @@ ESTIMATES = ["lat", "lon", "speed", "course", "east_std", "north_std", "surprisi
 
 def test_csv_appends_the_other_columns_as_written(prokf):
     rows = rows_of(prokf("filter", SAMPLES / "other-columns.csv"))
-    assert list(rows[0]) == ["time", *ESTIMATES, "altitude", "battery", "note"]
-    assert [list(rows[k].values())[-3:] for k in (0, 7)] == [
+    assert list(rows[0]) == ["time", *ESTIMATES, "altitude", "battery", "note", "alarm"]
+    assert [list(rows[k].values())[-4:-1] for k in (0, 7)] == [
         ["410.0", "98", ""],
         ["413.5", "96", "gate"],
     ]
-    assert "scatter only" in prokf.err
+    assert "std 10 m is assumed" in prokf.err
 
 
 def test_a_column_whose_name_is_taken_is_kept(prokf):
@@ -143,7 +143,7 @@ def test_a_value_has_no_estimate_before_its_first_reading(prokf, tmp_path, scale
 
 
 def test_a_guess_is_not_called_fitted(prokf):
-    prokf("filter", "ships.csv")
+    prokf("filter", "ships.csv", "--method", "auto")
     assert "guessed" in prokf.err
     assert "fitted" not in prokf.err
 

@@ -138,7 +138,9 @@ def test_choices_and_a_fit_can_be_used_again():
     chosen = prokf.choices(result)
     assert (chosen.time, chosen.id, chosen.lat) == (["timestamp"], ["vehicle_id"], "latitude")
     assert "by 'vehicle_id' (id=)" in str(chosen)
-    assert prokf.filter(FILE, chosen.spec) == prokf.filter(FILE, prokf.fit(FILE)) == result
+    assert chosen.spec["motion"]["type"] == "moving"
+    assert prokf.filter(FILE, chosen.spec) == result
+    assert prokf.filter(FILE, prokf.fit(FILE)) == prokf.filter(FILE, motion="constant_velocity")
     key = id(result)
     del result
     gc.collect()

@@ -5,6 +5,7 @@ import pytest
 
 import prokf
 from prokf.errors import Invalid
+from prokf.fitting import fit_tracks
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from prokf.tracks.memory import MemoryTrack
@@ -117,3 +118,8 @@ def test_a_stated_model_can_be_retuned_to_it():
     session.retune(method="auto", motion={"type": "moving", "noise": None})
     places = np.array([estimate.geo[:2] for estimate in session.observe_many(sent[15:])])
     assert metres(places, truth[15:]).max() < 20
+
+
+def test_it_has_nothing_to_fit():
+    with pytest.raises(Invalid, match="no noise to fit"):
+        fit_tracks(MOVING, [(np.arange(20.0), drive(0, np.arange(20))[2])])

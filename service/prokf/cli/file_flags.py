@@ -41,7 +41,9 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
 
     model = parser.add_argument_group("the model; noise that is not given is learned or fitted")
     model.add_argument("--method", metavar="M", help="default: auto if noise is fitted, else pro")
-    model.add_argument("--motion", choices=CHOICES["motion"], help="default for values: series")
+    model.add_argument(
+        "--motion", choices=CHOICES["motion"], help="default: series for values, moving for places"
+    )
     model.add_argument("--noise", **within(float, 0, 1e30), help="process noise density")
     model.add_argument("--std", **within(float, 1e-30, 1e30), help="of a reading")
     model.add_argument("--spec", metavar="FILE", help="a whole spec as JSON; uses its first sensor")
@@ -67,7 +69,7 @@ def read_input(
     if arguments.file != "-":
         return load(formats.read_file(Path(arguments.file), options, note), options, note)
     is_given = options.spec is not None or None not in (options.noise, options.std)
-    is_given |= options.motion == "series"
+    is_given |= options.motion in ("series", "moving")
     with waiting("waiting for standard input"):
         inlet = Inlet(sys.stdin.buffer)
     if not inlet.has_ended:

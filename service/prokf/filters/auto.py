@@ -217,7 +217,9 @@ def weighed(
     drifting = _drifting(design, bank)[source.sensor] if bank.drift else 0.0
     predicted, identity = sandwich(jacobian, prior.cov), jnp.eye(len(observed), dtype=dtype)
     # A curved sensor is poorly linearised under a wide prediction, and needs its worse kinds.
-    of_positions = jacobian * (np.arange(len(prior.mean)) < design.positions * measurement.is_linear)
+    of_positions = jacobian * (
+        np.arange(len(prior.mean)) < design.positions * measurement.is_linear
+    )
     hiding = sensor_noise.hiding(diagonal(sandwich(of_positions, prior.cov)).max())
     chances = sensor_noise.chances(bank.sensor, source.sensor, drifting) * odds
     chances = sensor_noise.discernible(chances, hiding)

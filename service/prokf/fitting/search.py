@@ -54,6 +54,10 @@ class Fit:
     def __init__(
         self, model: Model, tracks: Sequence[Sequence[Operation]], robust: bool, is_stated: bool
     ) -> None:
+        if not model.noise_keys:
+            raise Invalid(
+                f"motion: {model.spec['motion']['type']} has no noise to fit; use it as it is"
+            )
         self._given, self._is_stated = model, is_stated
         self._spec, self._share = model.spec, OUTLIER_SHARE * robust
         stand_in = self._model(model.spec, self._share)

@@ -15,12 +15,14 @@ from prokf.errors import Invalid
 from prokf.fitting import FitResult, fit_tracks
 from prokf.kernels import runtime
 from prokf.kernels.model import Model, build_model
+from prokf.spec.moving import USUAL_STD
 from prokf.spec.series import MOST_AXES
 from prokf.tables.notes import WARNING, Note
 from prokf.tables.options import Options
 from prokf.tables.recording import Recording
 from prokf.tables.results import late_offsets
 
+SELF_TUNING = {"values": "series", "place": "moving"}
 FINEST_ORDINARY_FIX = 0.1
 """Metres. Fixes that scatter less than this are from a survey, or have been smoothed already."""
 
@@ -86,6 +88,8 @@ def starting_spec(recording: Recording, options: Options) -> dict[str, Any]:
             spec["motion"] = {"axes": recording.values.shape[1]} | motion
     elif options.motion == "series":
         spec = _series_spec(recording, options)
+    elif options.motion == "moving":
+        spec = _moving_spec(recording, options)
     else:
         usual = "random_walk" if recording.kind == "values" else "constant_velocity"
         # Stand-ins of the right order of magnitude, for a recording that cannot be fitted.
@@ -115,6 +119,26 @@ def _series_spec(recording: Recording, options: Options) -> dict[str, Any]:
         "motion": {"type": "series", "axes": axes},
         "sensors": {"file": {"type": "position"} | std},
     }
+
+
+def _moving_spec(recording: Recording, options: Options) -> dict[str, Any]:
+    if options.noise is not None:
+        raise Invalid("--noise: moving learns its noise; for your own, choose another --motion")
+    std = _stated_std(recording, options)
+    if std is None and recording.kind != "place":
+        raise Invalid("--std: moving needs it, unless the readings are latitudes and longitudes")
+    return {
+        "frame": "wgs84" if recording.kind == "place" else "local",
+        "motion": {"type": "moving", "axes": recording.values.shape[1]},
+        "sensors": {"file": {"type": "position", "std": USUAL_STD if std is None else std}},
+    }
+
+
+def _stated_std(recording: Recording, options: Options) -> Any:
+    if options.std is not None:
+        return _plain(options.std)
+    has_own = recording.stds is not None and np.isfinite(recording.stds).any()
+    return float(np.nanmedian(recording.stds)) if has_own else None  # type: ignore[arg-type]
 
 
 def _usual_step(recording: Recording) -> float:
@@ -163,11 +187,13 @@ def fit_recording(recording: Recording, options: Options, robust: bool, note: No
 def choose_model(recording: Recording, options: Options, note: Note) -> Model:
     """One that tunes itself, unless the options say something of the model or its noise."""
     stated = options.spec, options.motion, options.method, options.noise
-    if all(part is None for part in stated) and recording.kind == "values":
-        options = replace(options, motion="series")
+    if all(part is None for part in stated):
+        options = replace(options, motion=SELF_TUNING.get(recording.kind))
     model = build_model(spec := starting_spec(recording, options))
     if options.spec is None and model.noise_keys:
         model = build_model(_with_noise(recording, spec, options, note))
+    if options.motion == "moving" and _stated_std(recording, options) is None:
+        note(f"no accuracy is stated, so std {USUAL_STD:g} m is assumed (--std, --accuracy)")
     motion = model.spec["motion"]["type"]
     note(f"model: {motion} (--motion), method {model.shape.method} (--method)")
     return model

@@ -15,6 +15,7 @@ CHOICES = {
     "place_unit": ("deg", "rad", "ddmm", "e5", "e6", "e7", "semicircles"),
     "motion": (
         "series",
+        "moving",
         "random_walk",
         "constant_velocity",
         "constant_acceleration",
