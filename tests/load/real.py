@@ -24,13 +24,17 @@ INTERVAL = 10
 FULL = 530
 """Steps that fill a history of 256, and the ids that go with it."""
 ZONES = {f"zone-{k}": {"at": [50 + k / 100, 0.01 * k], "radius": 400} for k in range(10)}
+METHODS = ("pro", "auto")
 ON_A_PLANE = ship("auto", frame="local")
 MODELS = {
     "auto": ship("auto"),
     "moving": {"frame": "wgs84", "motion": "moving"},
     "auto on a plane": ON_A_PLANE,
     "series": {"motion": "series"},
-    "totals and ten zones": ship("auto", totals=["distance"], zones=ZONES),
+    "pro": ship(),
+    **{
+        f"{m} with totals and ten zones": ship(m, totals=["distance"], zones=ZONES) for m in METHODS
+    },
 }
 
 
@@ -163,15 +167,12 @@ def compare_models(report, servers, size, rounds, requests):
     fleets = {name: Fleet([servers[""]], size, 40, spec) for name, spec in MODELS.items()}
     fleets["released"] = Fleet([servers[", released"]], size, 40, ON_A_PLANE)
     timings = Rounds(rounds, **{name: partial(f.cost, requests) for name, f in fleets.items()})
-    for name in MODELS:
-        report.figure(f"A clean fleet, {name}", timings.medians()[name])
+    for name in ("auto", "moving", "series"):
+        report.figure(f"A clean fleet of `{name}`", timings.medians()[name])
     report.target("`moving` ÷ `auto`", timings.ratio("moving", "auto"), "≤", 1.5)
     report.target(
         "`series` ÷ released `auto` on a plane", timings.ratio("series", "released"), "≤", 2
     )
-    report.target(
-        "With totals and ten zones ÷ without",
-        timings.ratio("totals and ten zones", "auto"),
-        "≤",
-        1.3,
-    )
+    for method in METHODS:
+        cost = timings.ratio(f"{method} with totals and ten zones", method)
+        report.target(f"`{method}` with totals and ten zones ÷ without", cost, "≤", 1.3)

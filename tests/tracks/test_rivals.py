@@ -166,3 +166,55 @@ def test_a_shuffled_list_of_any_length_is_fused_whole(moving):
     replies = track.observe_many(shuffled)
     assert [reply.y for reply in replies] == [body["y"] for body in shuffled]
     assert_same_state(track.history()[-1], Track(car("pro")).observe_many(sent)[-1])
+
+
+def test_a_track_that_began_at_0_0_gives_way_to_the_first_other_fix():
+    _, _, fixes = drive(6, times := np.arange(30))
+    fixes[:20] = 0
+    assert restarts(Track(car("pro")).observe_many(bodies(times, fixes))) == [20]
+
+
+def test_a_displaced_track_is_forgotten():
+    values = [21] * 10 + [180] * 110 + [21] + [180] * 3
+    assert restarts(levels(room("pro"), values)) == [12]
+
+
+def test_a_rival_whose_sensor_falls_silent_is_dropped():
+    sent = readings(*enumerate([21] * 10 + [180] * 2 + [None] * 1100 + [180] * 3))
+    track = Track(room("pro"))
+    estimates = track.observe_many(sent[:600]) + track.observe_many(sent[600:])
+    assert restarts(estimates) == [len(sent) - 1]
+
+
+@pytest.mark.parametrize(
+    ("interval", "distance", "is_followed"),
+    [(600, 40_000, True), (600, 90_000, False), (30, 400, True), (30, 900, False)],
+)
+def test_a_sparse_fix_is_followed_if_a_vehicle_could_make_it(interval, distance, is_followed):
+    fixes = np.vstack([np.tile([48.0, 11], (20, 1)), moved([48, 11], distance, 30)])
+    estimates = Track(car("pro", noise=1e-6)).observe_many(bodies(interval * np.arange(21), fixes))
+    assert (metres(places_of(estimates), fixes)[-1] < 20) == is_followed
+
+
+def test_a_bank_that_follows_a_jump_is_not_overruled_and_gains_no_floor():
+    """A moored ship leaves at 150 m/s, which is past what the rivals take for a manoeuvre."""
+    rng, truth, _ = drive(7, np.zeros(50))
+    truth[40:] = moved([48, 11], 150 * 600.0 * np.arange(1, 11), 0)
+    sent = bodies(600 * np.arange(50), noisy(rng, truth))
+    estimates = Track(car("moving")).observe_many(sent)
+    assert restarts(estimates) == []
+    assert metres(places_of(estimates), truth).max() < 30
+    assert max(estimate.cov[0][0] for estimate in estimates[42:]) < 2 * 25
+
+
+def test_max_speed_does_not_shut_out_a_sensor_far_noisier_than_stated():
+    values = 200 * np.random.default_rng(0).normal(size=400) + 2000 * (np.arange(400) >= 200)
+    spec = room("pro") | {"motion": {"type": "random_walk", "noise": 0.001, "max_speed": 0.1}}
+    assert abs(np.mean([e.mean[0] for e in levels(spec, values)[350:]]) - 2000) < 300
+
+
+def test_max_speed_allows_for_a_coarse_fix_before_a_fine_one():
+    track = Track(car("pro", noise=0.01, max_speed=2))
+    for t in range(5):
+        track.observe(moved([48, 11], 300, 0)[0], t, std=500)
+    assert metres(places_of([track.observe([48, 11], 5)]), np.array([[48, 11]]))[0] < 20
