@@ -1,16 +1,24 @@
-"""The examples, and every `python` and `sh` block of the manual, run against a real server."""
+"""The examples, and every `python` and `sh` block of the manual, run against a real server.
+
+Whatever follows `# →` in a block must be printed.
+"""
 
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
+import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
+from prokf.record import FORMAT
+from tests.servers import free_port
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,11 +31,21 @@ def blocks(page, language):
 def run(command, server, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PROKF_URL": server.url, "PATH": path}
-    command[-1] = str(command[-1]).replace("http://127.0.0.1:8000", server.url)
-    result = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    assert "urn:prokf:" not in result.stdout
-    return result.stdout
+    # A page that starts a server of its own does so on port 8001.
+    code = re.sub(r"\b8001\b", str(free_port()), str(command[-1]))
+    command[-1] = code.replace("http://127.0.0.1:8000", server.url)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    process = subprocess.Popen(command, cwd=folder, env=env, start_new_session=True, **pipes)
+    try:
+        printed, errors = process.communicate(timeout=240)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGTERM)
+    assert process.returncode == 0, errors
+    assert "urn:prokf:" not in printed
+    for promised in re.findall(r"# → (.*)", code):
+        assert promised in printed
+    return printed
 
 
 @pytest.mark.parametrize(
@@ -55,8 +73,24 @@ def test_pages(server, tmp_path, page):
     for value in map(json.loads, blocks(page, "json")):
         if "motion" in value:
             build_model(value)
-    for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], path
+
+
+def test_upgrading_names_this_version_and_its_format():
+    (version,) = {
+        tomllib.loads((ROOT / project / "pyproject.toml").read_text())["project"]["version"]
+        for project in (".", "clients/python")
+    }
+    assert f"| {version} | Format {FORMAT} |" in (ROOT / "docs/operating.md").read_text()
 
 
 def test_every_limit_is_documented():
