@@ -32,7 +32,9 @@ def test_a_wild_reading_adds_no_turn():
     assert np.delete(straightened("course", angles), 9).tolist() == np.delete(TURNING, 9).tolist()
 
 
-@pytest.mark.parametrize("name", ["power", "oven (deg C)", "yaw rate (deg/s)"])
+@pytest.mark.parametrize(
+    "name", ["power", "oven (deg C)", "yaw rate (deg/s)", "solar_rad", "phase 1 power"]
+)
 def test_other_values_do_not_wrap(name):
     assert straightened(name, TURNING % 360).tolist() == (TURNING % 360).tolist()
 

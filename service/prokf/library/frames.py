@@ -18,7 +18,7 @@ from prokf.tables.geometry import Geometry, with_geometry
 from prokf.tables.names import distinct
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
-from prokf.tables.output import INPUT, is_alarm, moved_points
+from prokf.tables.output import INPUT, Unasked, moved_points
 from prokf.tables.recording import Recording
 from prokf.tables.table import Column, Table, as_array, from_arrays
 
@@ -168,19 +168,17 @@ def levels_read(index: Any) -> dict[int, tuple[str, Any]]:
 def with_columns(data: Any, given: Any, columns: list[Column], recording: Recording) -> Any:
     """A copy of `data`, of the kind that was `given`, with the columns added."""
     own = (data.dtype.names or ()) if isinstance(data, np.ndarray) else data.columns
-    added = [distinct([c.name], own)[0] if is_alarm(c) else c.name for c in columns]
+    added = [distinct([c.name], own)[0] if isinstance(c, Unasked) else c.name for c in columns]
     if isinstance(data, np.ndarray):
         kept = list(_array_columns(data)) if data.dtype.names else []
         names = distinct((name for name, _ in kept), added, INPUT) + added
         arrays = [array for _, array in kept]
         for column in columns:
             # As text, since an array that holds objects cannot be saved without pickling.
-            cells = np.asarray((column.text if is_alarm(column) else column.cells).to_numpy(False))
-            arrays.append(cells.astype("U8") if is_alarm(column) else cells)
-        result = np.empty(len(data), [(k, a.dtype) for k, a in zip(names, arrays, strict=True)])
-        for name, array in zip(names, arrays, strict=True):
-            result[name] = array
-        return result
+            is_alarm = isinstance(column, Unasked) and column.is_text
+            cells = np.asarray((column.text if is_alarm else column.cells).to_numpy(False))
+            arrays.append(cells.astype("U8") if is_alarm else cells)
+        return structured(len(data), dict(zip(names, arrays, strict=True)))
     clashes = [name for name in data.columns if name in added]
     renamed = dict(zip(clashes, distinct(clashes, [*data.columns, *added], INPUT), strict=True))
     new = nw.from_arrow(pa.table([c.cells for c in columns], added), backend=data.implementation)
@@ -190,6 +188,13 @@ def with_columns(data: Any, given: Any, columns: list[Column], recording: Record
     if (points := moved_points(recording, columns)) is None:
         return result
     return _with_points(result, data.to_native(), points, recording.table.geometry)
+
+
+def structured(count: int, arrays: dict[str, np.ndarray]) -> np.ndarray:
+    result = np.empty(count, [(name, array.dtype) for name, array in arrays.items()])
+    for name, array in arrays.items():
+        result[name] = array
+    return result
 
 
 def _with_points(result: Any, source: Any, points: pa.Array, geometry: Geometry) -> Any:

@@ -6,9 +6,8 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
-from prokf.library.frames import levels_read
+from prokf.library.frames import levels_read, structured
 from prokf.tables.recording import Recording
-from prokf.tables.table import Column
 
 
 def extended(data: Any, recording: Recording, longer: Recording) -> Any:
@@ -19,12 +18,7 @@ def extended(data: Any, recording: Recording, longer: Recording) -> Any:
     count, labels = len(recording.lines), [*longer.roles.id, *longer.roles.time]
     if isinstance(data, np.ndarray):
         own = [c for c in longer.table.columns if c.name in (data.dtype.names or ()) or c in labels]
-        arrays = [_as_numpy(column) for column in own]
-        kinds = [(column.name, array.dtype) for column, array in zip(own, arrays, strict=True)]
-        result = np.empty(len(longer.lines), kinds)
-        for column, array in zip(own, arrays, strict=True):
-            result[column.name] = array
-        return result
+        return structured(len(longer.lines), {c.name: c.cells.to_numpy(False) for c in own})
 
     index, names = nw.maybe_get_index(data), {str(name): name for name in data.columns}
     levels = _index_levels(index, recording, len(names))
@@ -49,10 +43,6 @@ def extended(data: Any, recording: Recording, longer: Recording) -> Any:
     if index is not None:
         frame.to_native().index = _longer_index(index, levels, longer)
     return frame
-
-
-def _as_numpy(column: Column) -> np.ndarray:
-    return np.asarray(column.cells.to_numpy(zero_copy_only=False))
 
 
 def _with_times(data: Any, future: Any, name: Any, cells: pa.Array) -> tuple[Any, Any]:

@@ -50,9 +50,10 @@ def _circle(name: str, angles: np.ndarray) -> Circle | None:
     words, known = set(words_of(name)), angles[np.isfinite(angles)]
     if not len(known) or not (words & WORDS or re.search(r"°\s*[T)\]]|°$", name)):
         return None
-    if words & {"s", "sec", "c", "f", "k", "rate", "temp", "temperature", "std"}:
-        return None  # deg/s, deg C
-    for period in (2 * np.pi, 360.0):
+    if words & {"s", "sec", "c", "f", "k", "rate", "temp", "temperature", "std", "power"}:
+        return None  # deg/s, deg C, a phase's power
+    # Beyond 2π, "rad" is radiation.
+    for period in (2 * np.pi, 360.0)[: 1 if words & WORDS == {"rad"} else 2]:
         for low in (0, -period / 2):
             if low - 0.01 <= known.min() and known.max() <= low + period + 0.01:
                 # Small whole numbers are codes, such as a bus's direction, and not radians.

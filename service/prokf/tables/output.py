@@ -21,6 +21,10 @@ INPUT = "_input"
 ANSWER_TYPES = {float: pa.float64(), bool: pa.bool_(), str: pa.string()}
 
 
+class Unasked(Column):
+    """Such as the alarm. It moves no column of the input, and takes the name of none."""
+
+
 class Output(NamedTuple):
     labels: list[Column]
     """The id and the time, as they were written."""
@@ -38,7 +42,12 @@ def estimate_columns(results: "Results") -> list[Column]:
     arrays += [pa.array(cells, ANSWER_TYPES[kind]) for kind, cells in results.answers.values()]
     arrays += [pa.array(numbers, from_pandas=True) for numbers in results.future.values()]
     names = distinct([*results.names, "surprising", *results.answers, *results.future])
-    return [Column(name, cells, True) for name, cells in zip(names, arrays, strict=True)]
+    columns = [
+        (Unasked if name == "alarm" and cells.type == pa.string() else Column)(name, cells, True)
+        for name, cells in zip(names, arrays, strict=True)
+    ]
+    own = results.station.items()
+    return columns + [Unasked(name, pa.array(x, from_pandas=True), True) for name, x in own]
 
 
 def output_of(recording: Recording, figures: list[Column]) -> Output:
@@ -57,15 +66,10 @@ def output_of(recording: Recording, figures: list[Column]) -> Output:
     if time:
         labels.append(Column("time", time[0].cells if len(time) == 1 else time_text(time)))
     taken = [column.name for column in labels]
-    alarms = list(filter(is_alarm, figures))
-    figures = _renamed([column for column in figures if column not in alarms], taken, "")
+    last: list[Column] = [column for column in figures if isinstance(column, Unasked)]
+    figures = _renamed([column for column in figures if column not in last], taken, "")
     others = _renamed(others, taken := taken + [column.name for column in figures], INPUT)
-    return Output(labels, figures, others + _renamed(alarms, taken + [c.name for c in others], ""))
-
-
-def is_alarm(column: Column) -> bool:
-    """It comes unasked, so it moves no column of the input and takes the name of none."""
-    return column.name == "alarm" and column.is_text
+    return Output(labels, figures, others + _renamed(last, taken + [c.name for c in others], ""))
 
 
 def _renamed(columns: list[Column], taken: list[str], suffix: str) -> list[Column]:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prokf.errors import Invalid
 from prokf.kernels import runtime
 from prokf.kernels.model import Model
 from prokf.tables.directions import unwound
 from prokf.tables.future import extended, future_of
 from prokf.tables.modelling import choose_model, one_thread
-from prokf.tables.notes import Note
+from prokf.tables.notes import Note, silent
 from prokf.tables.options import Options
-from prokf.tables.recording import Recording
+from prokf.tables.recording import Recording, station_values
 from prokf.tables.results import Results, estimate
 from prokf.waiting import waiting
 
@@ -30,6 +31,24 @@ def filter_recording(
     recording: Recording, options: Options, smooth: bool, note: Note, forecast: float | None = None
 ) -> Outcome:
     """With a `forecast` of so many seconds, the outcome's recording has rows added for it."""
+    outcome = _filter(recording, options, smooth, note, forecast)
+    if options.spec is None and options.lat is None:
+        try:
+            if station := station_values(recording, options, note):
+                own = _filter(station, Options(), smooth, silent, forecast).results
+                names = [
+                    f"{name}_filtered{end}" for name in station.value_names for end in ("", "_std")
+                ]
+                outcome.results.station.update(zip(names, own.numbers.T, strict=True))
+                note(f"the values at that place are filtered too, as {', '.join(names[::2])}")
+        except Invalid as why:
+            note(f"the values at that place are not filtered: {why}")
+    return outcome
+
+
+def _filter(
+    recording: Recording, options: Options, smooth: bool, note: Note, forecast: float | None
+) -> Outcome:
     future = None if forecast is None else future_of(recording, forecast)
     # A spec says for itself what wraps.
     straight, circles = unwound(recording, note) if options.spec is None else (recording, {})

@@ -11,14 +11,17 @@ from prokf.errors import Invalid
 from prokf.tables.inputs import input_columns, read_inputs
 from prokf.tables.judging import accuracy, columns, identity, places
 from prokf.tables.judging.clock import check_none_unread, choose_time
-from prokf.tables.judging.plausibility import check_tracks
+from prokf.tables.judging.plausibility import STILL_STEPS, check_tracks
 from prokf.tables.names import bare_name, distinct
 from prokf.tables.notes import WARNING, Note, counted, listed
-from prokf.tables.numbers import parse_numbers, rough_numbers
+from prokf.tables.numbers import is_numeric, parse_numbers, rough_numbers
 from prokf.tables.options import Options
-from prokf.tables.table import Column, Table
+from prokf.tables.table import Column, Table, matches
 from prokf.tables.times import Times, parse_times
 from prokf.waiting import waiting
+
+BEYOND = "[<>≤≥]=? ?"
+"""Before a limit of detection, as in <0.5."""
 
 
 class Roles(NamedTuple):
@@ -180,7 +183,7 @@ def _read_times(
 
 
 def _read_values(chosen: list[Column], table: Table, options: Options, note: Note) -> np.ndarray:
-    values = np.column_stack([parse_numbers(column, table, options.decimal) for column in chosen])
+    values = np.column_stack([_read_value(column, table, options, note) for column in chosen])
     for column, numbers in zip(chosen, values.T, strict=True):
         if (odd := columns.sentinels_in(numbers)).any():
             note(
@@ -189,6 +192,40 @@ def _read_values(chosen: list[Column], table: Table, options: Options, note: Not
             )
             numbers[odd] = np.nan
     return values
+
+
+def _read_value(column: Column, table: Table, options: Options, note: Note) -> np.ndarray:
+    try:
+        return parse_numbers(column, table, options.decimal)
+    except Invalid:
+        if not (is_limit := matches(column.text, BEYOND + r"[-.,\d]+")).any():
+            raise
+    note(
+        f"{WARNING}{column.text[is_limit.argmax()].as_py()!r} in {column.name!r} is beyond what "
+        f"could be measured, and is read as that limit: {listed(table.lines[is_limit])}"
+    )
+    limits = pc.replace_substring_regex(column.text, f"^{BEYOND}", "")
+    return parse_numbers(Column(column.name, limits), table, options.decimal)
+
+
+def station_values(recording: Recording, options: Options, note: Note) -> Recording | None:
+    """What changes at places that never do, as a recording of its own."""
+    table, tracks = recording.table, recording.tracks.values()
+
+    def changes(numbers: np.ndarray) -> bool:
+        return any(np.diff(numbers[rows][np.isfinite(numbers[rows])]).any() for rows in tracks)
+
+    if recording.kind != "place" or any(map(changes, recording.values.T)):
+        return None
+    used = [column for role in recording.roles for column in role]
+    free = [c for c in table.columns if c not in used and is_numeric(c)]
+    rows = columns.judged_rows(table)
+    free = [c for c in free if changes(rough_numbers(c)) and not columns.is_bookkeeping(c, rows)]
+    if not free or len(table.lines) - len(tracks) <= STILL_STEPS:
+        return None
+    roles = recording.roles._replace(values=free, accuracy=[])
+    values = _read_values(free, table, options, note)
+    return replace(recording, roles=roles, kind="values", values=values, stds=None)
 
 
 def id_text(track: list[Column]) -> pa.Array:

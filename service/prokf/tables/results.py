@@ -40,6 +40,8 @@ class Results:
     """The columns of totals, zones, events and alarms: each one's type, and its cells or None."""
     future: dict[str, np.ndarray] = field(default_factory=dict)
     """With a forecast: the seconds ahead, and the intervals. NaN in the input's rows."""
+    station: dict[str, np.ndarray] = field(default_factory=dict)
+    """At a place that never changes: the estimates of what was measured there."""
 
     def answer(self, row: int, estimate: Mapping[str, Any]) -> None:
         """Fills in those columns."""

@@ -31,7 +31,14 @@ UNIT_WORDS = {
     **{unit: unit for unit in CLOCKS},
 }
 SPREADSHEET_1970 = 25569
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+CALENDAR = (
+    "year yr yy yyyy jahr",
+    "month mon mo mm monat",
+    "day dy dd da tag",
+    "hour hr hh stunde",
+    "minute min mn mi mm",
+    "second sec ss",
+)
 FIRST_DATE, LAST_DATE = -62135596800, 253402300799
 
 
@@ -88,7 +95,8 @@ def time_text(columns: Sequence[Column]) -> pa.Array:
     """As it was written."""
     if len(columns) == 1:
         return columns[0].text
-    glues = "-- ::" if _is_calendar(columns) else " " * len(columns)
+    glues = list("-- ::" if _is_calendar(columns) else " " * len(columns))
+    glues[0] += "Q" * _has_quarters(columns)
     text = columns[0].text
     for glue, column in zip(glues, columns[1:], strict=False):
         text = pc.binary_join_element_wise(text, column.text, glue)
@@ -99,7 +107,9 @@ def parse_times(columns: Sequence[Column], table: Table, options: Options) -> Ti
     if len(main := main_part(columns)) < len(columns):
         return _refined(parse_times(main, table, options), columns[-2], columns[-1], table)
     if _is_calendar(columns):
-        return _from_calendar([parse_numbers(c, table, options.decimal) for c in columns], table)
+        parts = [parse_numbers(column, table, options.decimal) for column in columns]
+        parts[1] = 3 * parts[1] - 2 if _has_quarters(columns) else parts[1]
+        return _from_calendar(parts, table)
     if len(columns) == 1:
         return _from_column(columns[0], table, options)
     first, last = columns[0], columns[-1]
@@ -157,11 +167,11 @@ def _is_calendar(columns: Sequence[Column]) -> bool:
         return False
     is_year = all(re.fullmatch(r"(1[7-9]|2[01])\d\d", cell) for cell in columns[0].sample)
     is_year &= is_unnamed(columns[0].name)
-    return (
-        len(columns) > 2
-        or is_year
-        or bare_name(columns[0].name) in ("year", "yr", "yy", "yyyy", "jahr")
-    )
+    return len(columns) > 2 or is_year or bare_name(columns[0].name) in CALENDAR[0].split()
+
+
+def _has_quarters(columns: Sequence[Column]) -> bool:
+    return bare_name(columns[1].name) == "quarter" and _is_calendar(columns)
 
 
 def _day_text(column: Column) -> pa.Array:
@@ -231,7 +241,7 @@ def _from_calendar(parts: list[np.ndarray], table: Table) -> Times:
     if (wrong := wrong | (hour > 24) | (minute >= 60)).any():
         raise Invalid(
             f"line {table.lines[wrong.argmax()]}: expected --time to name some of "
-            f"{', '.join(CALENDAR)} in that order, but they make no date there"
+            "year, month, day, hour, minute, second in that order, but they make no date there"
         )
     months = (12 * (year - 1970) + month - 1).astype(int).astype("datetime64[M]")
     seconds = months.astype("datetime64[s]").astype(float)

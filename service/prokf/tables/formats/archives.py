@@ -24,8 +24,7 @@ MOST_LAYERS = 2
 MOST_MEMBERS = 10_000
 STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ\x00": lzma}
 ZIP = b"PK\x03\x04"
-DATA_SUFFIXES = ".csv .tsv .json .jsonl .geojson .gpx .kml .tcx .fit .nmea .parquet .xlsx .plt .gz"
-DATA_SUFFIXES += " .igc"
+DATA_SUFFIXES = "csv tsv json jsonl geojson gpx kml tcx fit igc nmea parquet xlsx plt gz"
 
 
 def unpacked(raw: bytes, note: Note) -> bytes:
@@ -117,7 +116,7 @@ def _member(archive: zipfile.ZipFile, note: Note) -> str:
     paths = [path for path in paths if not any(p.startswith((".", "__MACOSX")) for p in path.parts)]
     if any(path.suffix == ".shp" for path in paths):
         raise Invalid("got a shapefile, which is not read; convert it with ogr2ogr -f GeoJSON")
-    likely = [path for path in paths if path.suffix.lower() in DATA_SUFFIXES.split()] or paths
+    likely = [path for path in paths if path.suffix[1:].lower() in DATA_SUFFIXES.split()] or paths
     if len(likely) != 1:
         shown = ", ".join(repr(str(path)) for path in likely[:5])
         raise Invalid(

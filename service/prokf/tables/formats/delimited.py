@@ -15,7 +15,14 @@ import pyarrow.compute as pc
 from prokf.errors import Invalid, TooLarge
 from prokf.tables.dates import is_moment
 from prokf.tables.formats import kinds
-from prokf.tables.formats.header import Header, Row, could_hold_decimal_comma, find_header, is_data
+from prokf.tables.formats.header import (
+    Header,
+    Row,
+    could_hold_decimal_comma,
+    find_header,
+    has_stamp,
+    is_data,
+)
 from prokf.tables.notes import Note, listed
 from prokf.tables.numbers import looks_numeric
 from prokf.tables.options import Options
@@ -152,9 +159,8 @@ def tabulate(rows: Iterator[Row], layout: Layout, note: Note) -> Table:
         if any(len(cells) != width for _, cells in chunk):
             chunk = list(_squared(chunk, width, skipped))
         lines.extend([line for line, _ in chunk])
-        for part, cells in zip(
-            parts, zip(*[cells for _, cells in chunk], strict=True), strict=False
-        ):
+        by_column = zip(*[cells for _, cells in chunk], strict=True)
+        for part, cells in zip(parts, by_column, strict=False):
             part.append(pa.array(cells, pa.string()))
         if len(lines) * width > MOST_CELLS:
             raise _too_many_cells()
@@ -163,9 +169,11 @@ def tabulate(rows: Iterator[Row], layout: Layout, note: Note) -> Table:
 
     numbers, is_blank = np.array(lines, int), np.ones(len(lines), bool)
     is_header = np.full(len(lines), layout.header.cells is not None)
+    is_stamped = has_stamp(layout.header.cells or [])
     for column, name in zip(columns, chain(layout.header.cells or (), [""] * width), strict=False):
         is_blank &= pc.equal(column, "").to_numpy(zero_copy_only=False)
-        is_header &= pc.equal(column, name).to_numpy(zero_copy_only=False)
+        if column is not columns[0] or not is_stamped:
+            is_header &= pc.equal(column, name).to_numpy(zero_copy_only=False)
     aside = is_header | matches(columns[0], _COMMENT) | _totals(columns) if width else is_header
     if skipped := sorted([*skipped, *numbers[aside]]):
         note(f"skipped {listed(skipped)}: a comment, a total or the header again")
@@ -189,10 +197,17 @@ def _totals(columns: list[pa.Array]) -> np.ndarray:
     return found
 
 
+def _is_remark(cells: list[str]) -> bool:
+    """Such as "End of log", or a legend below the table. A comma in it needs a longer sentence."""
+    is_prose = re.search(r"[^\W\d]{2}.* ", cells[0]) and not is_data(cells[:1])
+    is_long = len(cells) == 1 or len(cells[0].split()) > 3
+    return bool(is_prose and is_long and not any(map(looks_numeric, cells)))
+
+
 def _squared(chunk: list[Row], width: int, skipped: list[int]) -> Iterator[Row]:
     for line, cells in chunk:
-        if len(cells) == 1 < width and re.search(r"[^\W\d]{2}.* ", cells[0]) and not is_data(cells):
-            skipped.append(line)  # a logger's own remark, such as "End of log"
+        if 0 < 2 * len(cells) <= width and _is_remark(cells):
+            skipped.append(line)
         elif not any(cell.strip() for cell in cells[width:]):
             yield line, [*cells, *[""] * (width - len(cells))][:width]
         elif cells[0].startswith("#") or re.fullmatch(

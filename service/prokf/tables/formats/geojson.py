@@ -1,4 +1,4 @@
-"""GeoJSON. A "line" is a point's number."""
+"""GeoJSON, with OGC's moving features. A "line" is a point's number."""
 
 import re
 from collections.abc import Iterator
@@ -14,8 +14,8 @@ from prokf.tables.notes import Note, counted
 from prokf.tables.numbers import rough_numbers
 from prokf.tables.table import Column, Record, Table, flatten, from_records
 
-LINES = ("LineString", "MultiPoint", "MultiLineString")
-LINE_TIMES = ("coordTimes", "times", "timestamps", "time")
+LINES = ("LineString", "MultiPoint", "MultiLineString", "MovingPoint")
+LINE_TIMES = ("coordTimes", "times", "timestamps", "time", "datetimes")
 
 
 def is_feature(item: Any) -> bool:
@@ -71,13 +71,17 @@ def point_of(feature: dict[str, Any], number: int) -> Record:
     return flatten(own | given) | _place(coordinates)
 
 
+def _geometry(feature: dict[str, Any]) -> Any:
+    return feature.get("geometry") or feature.get("temporalGeometry") or {}
+
+
 def _kind(feature: dict[str, Any]) -> Any:
-    geometry = feature.get("geometry")
+    geometry = _geometry(feature)
     return geometry.get("type", "Point") if isinstance(geometry, dict) else "Point"
 
 
 def _parts(feature: dict[str, Any], number: int) -> tuple[list[Any], dict[str, Any]]:
-    geometry, given = feature.get("geometry") or {}, feature.get("properties") or {}
+    geometry, given = _geometry(feature), feature.get("properties") or {}
     coordinates = geometry.get("coordinates") or [] if isinstance(geometry, dict) else None
     if not isinstance(coordinates, list) or not isinstance(given, dict):
         raise Invalid(f"expected GeoJSON, but feature {number} is not a geometry with properties")
@@ -87,7 +91,7 @@ def _parts(feature: dict[str, Any], number: int) -> tuple[list[Any], dict[str, A
 def _line(feature: dict[str, Any], number: int) -> Iterator[Record]:
     (coordinates, given), kind = _parts(feature, number), _kind(feature)
     try:
-        lists = given | (given.get("coordinateProperties") or {})
+        lists = _geometry(feature) | given | (given.get("coordinateProperties") or {})
         times: Any = next((lists[k] for k in LINE_TIMES if isinstance(lists.get(k), list)), [])
         if kind != "MultiLineString":
             coordinates, times = [coordinates], [times]

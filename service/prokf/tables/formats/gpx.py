@@ -71,9 +71,8 @@ class _Reader:
 
     def point(self, element: Element) -> tuple[dict[str, str], tuple[str, str]]:
         place = {"time": "", "lat": element.get("lat", ""), "lon": element.get("lon", "")}
-        return place | leaves(element, {}) | {k: place[k] for k in ("lat", "lon")}, self.children(
-            element
-        )
+        record = place | leaves(element, {}) | {k: place[k] for k in ("lat", "lon")}
+        return record, self.children(element)
 
     def records(self, text: str) -> Iterator[dict[str, str]]:
         points: list[dict[str, str]] = []
@@ -88,9 +87,8 @@ class _Reader:
             elif tag == "trkseg":
                 if points and points[-1]["segment"] == str(segment):
                     segment += 1
-                    self.parts.segments[len(self.parts.points) - 1] = _joined(
-                        *self.children(element)
-                    )
+                    last = len(self.parts.points) - 1
+                    self.parts.segments[last] = _joined(*self.children(element))
             elif len(path) != 2:
                 continue
             elif tag in ("trk", "rte"):

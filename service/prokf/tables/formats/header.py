@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from prokf.errors import Invalid
 from prokf.tables.dates import is_clock, is_moment, looks_like_time
-from prokf.tables.names import is_familiar
+from prokf.tables.names import TIME, is_familiar, rank
 from prokf.tables.notes import Note, listed
 from prokf.tables.numbers import looks_numeric, unit_of
 from prokf.tables.table import is_missing
@@ -37,6 +38,8 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
     if line is None and len(rows) > 6 and rows[2][0].lower().startswith("altitude is in feet"):
         note("skipped the six lines that start an OziExplorer or Geolife track")
         return Header(PLT_NAMES, None, 6)
+    if line is None and (stacked := _stacked(top, note)):
+        return stacked
     if line is None:
         # Campbell loggers describe themselves first, then give names, units and statistics.
         header = 1 if len(rows) > 1 and rows[0][0] == "TOA5" else _likeliest(rows)
@@ -52,7 +55,7 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
         above, names = top[:first], [""] * max(map(len, rows[first:]), default=0)
     else:
         above, names, first = top[:header], list(rows[header]), header + 1
-        names[0] = names[0].lstrip("#% ")
+        names[0] = "" if line is None and has_stamp(names) else names[0].lstrip("#% ")
         is_narrower = all(len(cells) == len(names) - 1 for cells in rows[first:][-5:])
         if is_narrower and re.fullmatch(r"\W*(fields|col(umn)?s|header|format):?", names[0], re.I):
             del names[0]  # as in "#Fields: date time"
@@ -75,6 +78,34 @@ def find_header(top: Sequence[Row], line: int | None, note: Note) -> Header:
     return Header(names, None if header is None else rows[header], first)
 
 
+def _stacked(top: Sequence[Row], note: Note) -> Header | None:
+    """Names in several rows, as pandas writes them for yfinance, or as merged cells leave them."""
+    first = next((k for k, (_, cells) in enumerate(top) if is_data(cells)), 0)
+    levels = [cells for _, cells in top[:first]]
+    if first < 2 or any(len(cells) != len(top[first][1]) or "#" in cells[0] for cells in levels):
+        return None
+    upper, lower = levels[-2:]
+    if first > 2 and not any(lower[1:]) and all(all(cells[1:]) for cells in levels[:-1]):
+        # The last row names the index alone. A level that is the same throughout says nothing.
+        telling = [cells[1:] for cells in levels[:-1] if len(set(cells[1:])) > 1] or [upper[1:]]
+        names = [lower[0], *map(" ".join, zip(*telling, strict=True))]
+    elif first == 2 and not lower[0] and rank(upper[0], TIME) is not None and _spans(upper, lower):
+        groups: Iterable[str] = accumulate(upper, lambda left, name: name or left)
+        names = [
+            name if name and lower.count(name) == 1 else f"{group} {name}".strip()
+            for group, name in zip(groups, lower, strict=True)
+        ]
+    else:
+        return None
+    note(f"the names are in {listed([number for number, _ in top[:first]])} (--header)")
+    return Header(names, levels[0], first)
+
+
+def _spans(upper: list[str], lower: list[str]) -> bool:
+    """Whether a name above stands for several below, which a unit's never does."""
+    return any(upper[k - 1] and not upper[k] and lower[k] for k in range(2, len(upper)))
+
+
 def _has_row_names(names: list[str], body: list[list[str]]) -> bool:
     """R leaves that column without a name. A cell too many could also be a decimal comma's."""
     firsts = [cells[0] for cells in body]
@@ -94,6 +125,11 @@ def could_hold_decimal_comma(cells: Sequence[str]) -> bool:
 
 def is_data(cells: Iterable[str]) -> bool:
     return any(looks_numeric(cell) or unit_of(cell) or looks_like_time(cell) for cell in cells)
+
+
+def has_stamp(names: list[str]) -> bool:
+    """A logger that times or numbers its lines does so to the header too."""
+    return len(names) > 2 and (names[0].isdigit() or is_moment(names[0])) and not is_data(names[1:])
 
 
 def _is_units(cells: list[str], below: int = 1) -> bool:
@@ -153,8 +189,9 @@ def _likeliest(rows: list[list[str]]) -> int | None:
 
 def _names_some(first: list[str], rest: list[list[str]]) -> bool:
     """Whether a row that holds numbers is a header still, as in "time,1,2"."""
-    below = rest[len(rest) // 2] if rest else first
+    middle = rest[len(rest) // 2 :][:2]  # one of them may be the header again
     return any(
         cell and not is_missing(cell) and not is_data([cell]) and is_data([other])
+        for below in middle
         for cell, other in zip(first, below, strict=False)
     )

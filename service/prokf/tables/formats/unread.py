@@ -9,6 +9,7 @@ TO_CSV = "export it as CSV or Parquet"
 TO_GEOJSON = "convert it with ogr2ogr -f GeoJSON"
 TO_FRAME = "load it and call prokf.filter"
 BY_EXIFTOOL = "its places, if any, can be had with exiftool -ee"
+BY_GPSDECODE = "decode it to JSON, as with gpsdecode"
 NOT_READ = {
     rb"SQLite format 3": ("an SQLite database or GeoPackage", TO_CSV),
     rb"\x89HDF": ("HDF5 or netCDF-4", TO_CSV),
@@ -20,7 +21,7 @@ NOT_READ = {
     rb"TDSm|MDF {5}|LOGG\x90": ("a TDMS, MDF or BLF measurement", TO_CSV),
     rb"\x93NUMPY": ("a NumPy file", TO_FRAME),
     rb"\x80[\x02-\x05][\x95c}\]]": ("a Python pickle", TO_FRAME),
-    rb"ARROW1|FEA1": ("an Arrow or Feather file", "save it as Parquet"),
+    rb"(ARROW1|FEA1)\0": ("an Arrow or Feather file", "save it as Parquet"),
     rb"Obj\x01|ORC[\x00-\x1f]": ("Avro or ORC", TO_CSV),
     rb"#ROSBAG|\x89MCAP": ("a ROS bag or MCAP log", "export one topic as CSV"),
     rb"ULog\x01": ("a PX4 ULog", "convert it with ulog2csv"),
@@ -32,11 +33,11 @@ NOT_READ = {
     rb'\{\s*"type": ?"Topology"': ("TopoJSON", TO_GEOJSON),
     rb"%PDF": ("a PDF", TO_CSV),
     rb"\x89PNG|\xff\xd8\xff|GIF8|II\*\0|MM\0\*": ("a picture", BY_EXIFTOOL),
-    rb"(?s).{4}ftyp|RIFF.{4}(WAVE|AVI )": ("a video or a sound", BY_EXIFTOOL),
+    rb"(?s)\0.{3}ftyp|RIFF.{4}(WAVE|AVI )": ("a video or a sound", BY_EXIFTOOL),
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": ("a 7z, RAR or Zstandard archive", "unpack it"),
-    rb"(?s).{257}ustar": ("a tar archive", "unpack it"),
+    rb"(?s).{257}ustar *\0": ("a tar archive", "unpack it"),
     rb".{60}RINEX VERSION": ("RINEX", "compute positions from it, as with RTKLIB"),
-    rb"(.*\n){0,3}?.{0,80}!AIVD[MO],": ("raw AIS", "decode it to JSON, as with gpsdecode"),
+    rb"(?!(?i:.*lat))(.*\n){0,3}?.{0,80}!AIVD[MO],": ("raw AIS", BY_GPSDECODE),
     # Drones disagree on whether the latitude or the longitude comes first.
     rb"\s*(WEBVTT|\d+\s+[\d:,.]+ --> )": ("SRT or WebVTT subtitles, as of a drone", TO_CSV),
     rb"(.*\n){0,3}\[header\]\s+satellites": ("a Racelogic VBO log", TO_GPX),

@@ -19,22 +19,22 @@ from prokf.tables.names import (
 )
 from prokf.tables.notes import WARNING, Note
 from prokf.tables.numbers import is_numeric, rough_numbers
-from prokf.tables.table import Column
-from prokf.tables.times import CLOCKS, UNIT_WORDS, clock_unit, is_offset_from, is_zone, unit_in
+from prokf.tables.table import MISSING, Column, matches
+from prokf.tables.times import (
+    CALENDAR,
+    CLOCKS,
+    UNIT_WORDS,
+    clock_unit,
+    is_offset_from,
+    is_zone,
+    unit_in,
+)
 
 PLAIN = vocabulary(TIME, *UNIT_WORDS, "unix gps gpst elapsed of since week local rel relative")
 """A "response time" was measured; the name of a time says little else."""
 NOT_WHEN_MEASURED = vocabulary(
     "received receive server upload uploaded inserted ingested processed modified "
     "start stop end first birth scheduled planned eta local lcl version"
-)
-CALENDAR = (
-    "year yr yy yyyy jahr",
-    "month mon mo mm monat",
-    "day dy dd da tag",
-    "hour hr hh stunde",
-    "minute min mn mi mm",
-    "second sec ss",
 )
 DAY_NAMES = "date datum fecha data дата 日期 day ddmmyy yymmdd yyyymmdd"
 
@@ -43,7 +43,7 @@ def choose_time(free: Sequence[Column], rows: np.ndarray) -> list[Column]:
     """The best of all the ways that the columns offer, or none."""
     samples = {column: column.at(rows) for column in free}
     written = [column for column in free if _is_written_time(column)]
-    written.sort(key=_preference)
+    written = sorted([c for c in written if not _is_aside(samples[c])] or written, key=_preference)
     clocks = [column for column in written if _is_clock(column)]
     moments = [column for column in written if column not in clocks and _has_clock(column)]
     days = [column for column in written if column not in clocks + moments]
@@ -108,6 +108,12 @@ def check_none_unread(free: Sequence[Column], note: Note) -> None:
         if is_named and not is_numeric(column) and column.mostly(re.compile(r"\d").search):
             shown = f"{column.name!r} holds {column.sample[0][:40]!r}"
             note(f"{WARNING}{shown}, which is not read as a time; write it as ISO 8601")
+
+
+def _is_aside(column: Column) -> bool:
+    """Such as an ETA, which few of a ship's messages have."""
+    is_named = NOT_WHEN_MEASURED & set(main_words(column.name))
+    return bool(is_named and matches(column.text, MISSING).mean() > 0.5)
 
 
 def _is_clockwork(column: Column) -> bool:
@@ -200,6 +206,9 @@ def _calendar(numeric: Sequence[Column]) -> list[Column]:
         if part is None and not (parts and bare_name(parts[-1].name).startswith(("doy", "day_"))):
             break
         parts += [part] if part else []
+    if len(parts) == 1:
+        quarters = (c for c in numeric if bare_name(c.name) == "quarter")
+        parts += [c for c in quarters if set(c.sample) <= set("1234")][:1]
     return parts if len(parts) > 1 else []
 
 

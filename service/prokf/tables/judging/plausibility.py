@@ -15,6 +15,8 @@ FAR = 100_000
 FAST = 400
 """m/s: beyond an airliner with the wind behind it."""
 MOST_ROWS = 100_000
+STILL_STEPS = 5
+"""A place that holds for more is a station's."""
 
 
 def check_tracks(
@@ -64,8 +66,8 @@ def check_tracks(
     if not is_place:
         return
     steps = metres_between(values)[same]
-    if not differs.any() and len(steps) > 5:
-        note(f"{WARNING}the place never changes; to filter what was measured there, use --values")
+    if not differs.any() and len(steps) > STILL_STEPS:
+        note(f"{WARNING}the place never changes; for only what was measured there, use --values")
     jumps = (steps > FAR) & (steps > FAST * gaps)
     if jumps.any():
         longest = steps[jumps].max() / 1000
