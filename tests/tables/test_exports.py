@@ -113,3 +113,8 @@ def test_a_station_is_not_refused_for_its_values():
     with pytest.warns(prokf.Doubt):
         result = prokf.filter(io.StringIO(sheet(STATION | {"level": levels})))
     assert "not filtered: line 11" in str(prokf.choices(result))
+
+
+def test_a_share_of_the_processor_is_no_user():
+    recording = read(sheet({"time": TIME, "%user": ROWS % 7, "%idle": 100 - ROWS % 7}))
+    assert (recording.roles.id, recording.value_names) == ([], ["user", "idle"])

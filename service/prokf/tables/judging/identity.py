@@ -51,7 +51,7 @@ class Split(NamedTuple):
 
 
 def claim_of(name: str) -> Claim:
-    if re.search(r"\.\d+\.", name):  # of an item in a record's list, and so not the record's
+    if re.search(r"\.\d+\.|%", name):  # of an item in a record's list, or a share such as %user
         return Claim.NONE
     words = names.main_words(name)
     words = ("callsign",) if words == ("call", "sign") else words
