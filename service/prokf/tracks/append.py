@@ -188,7 +188,7 @@ def _extend(
         output = outputs[row * width : (row + 1) * width - 8]
         notes, private = Notes(operation.sensor, operation.id, 0, None, operation.given), b""
         if not seq % tuning.checkpoint_steps:
-            notes.private = record.packed(Private(output[reported:whole], watched[row], memory))
+            notes.private = record.kept_inline(output[reported:whole], watched[row], memory)
         elif not goes_on:
             private = record.packed(Private(output[reported:whole], watched[row], memory))
             notes.private = crc32(private)

@@ -12,7 +12,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from prokf import record
-from prokf.record import PADDING, Backlog, Calibration, Form, Notes, Point, Private, Rewind
+from prokf.record import PADDING, Backlog, Calibration, Form, Memory, Notes, Point, Private, Rewind
 from prokf.tracks.operations import FIRST_REVISION, Operation
 
 _NUMBER = np.dtype("<f8")
@@ -63,29 +63,35 @@ def as_reported(point: Point) -> Point:
     return replace(point, state=state, memory=None, watched=b"", is_whole=False)
 
 
+def _private_parts(point: Point) -> tuple[bytes, bytes, Memory]:
+    return point.state[point.form.reported :].tobytes(), point.watched, point.memory
+
+
 def private_of(point: Point) -> bytes:
-    numbers = point.state[point.form.reported :].tobytes()
-    return record.packed(Private(numbers, point.watched, point.memory))
+    """As it is stored beside the log."""
+    return record.packed(Private(*_private_parts(point)))
 
 
-def _make_whole(point: Point, packed: bytes) -> Point:
-    private = record.decode_private(packed)
+def _private(noted: Private | bytes | int, beside: bytes = b"") -> Private:
+    """From what an entry's notes have of it, and what is stored beside the log."""
+    if not isinstance(noted, int):
+        return Private(noted) if isinstance(noted, bytes) else noted
+    if not beside or crc32(beside) != noted:
+        raise record.unreadable()
+    return record.decode_private(beside)
+
+
+def _make_whole(point: Point, private: Private) -> Point:
     point.state = np.frombuffer(b"".join((point.state.data, private.numbers)))
     point.watched, point.memory, point.is_whole = private.watched, private.memory, True
     return point
-
-
-def _sealed(private: bytes, seal: int) -> bytes:
-    if not private or crc32(private) != seal:
-        raise record.unreadable()
-    return private
 
 
 def whole_head(entry: Entry, private: bytes) -> Entry:
     """A log's last entry, with the private state that is stored beside the log."""
     if entry.point.is_whole:
         return entry
-    return replace(entry, point=_make_whole(replace(entry.point), _sealed(private, entry.seal)))
+    return replace(entry, point=_make_whole(replace(entry.point), _private(entry.seal, private)))
 
 
 @lru_cache(1024)
@@ -103,9 +109,8 @@ def state_in(head: bytes, private: bytes) -> tuple[tuple[Any, ...], float, bytes
     reported, rest = _layout(record.unpacked_form(header[5]))
     end = record.HEADER.size + 8 * reported
     notes = record.decode_notes(head[end + rest.size : -4])
-    packed = _sealed(private, notes.private) if isinstance(notes.private, int) else notes.private
     t, numbers = rest.unpack_from(head, end)[0], head[record.HEADER.size : end]
-    return header, t, numbers, record.decode_private(packed), notes
+    return header, t, numbers, _private(notes.private, private), notes
 
 
 def decode(raw: bytes) -> Entry:
@@ -131,10 +136,10 @@ def decode(raw: bytes) -> Entry:
     )
     entry = Entry(seq, token, received, operation, point, notes.calibration, notes.backlog)
     entry.rewind, entry.is_late = notes.rewind, notes.reading_t is not None
-    if isinstance(notes.private, bytes):
-        _make_whole(point, notes.private)
-    else:
+    if isinstance(notes.private, int):
         entry.seal = notes.private
+    else:
+        _make_whole(point, _private(notes.private))
     return entry
 
 
@@ -155,7 +160,7 @@ def encode(entry: Entry, nonce: int = 0) -> bytes:
     notes = Notes(
         sensor=operation.sensor,
         id=operation.id,
-        private=private_of(point) if point.is_whole else entry.seal,
+        private=record.kept_inline(*_private_parts(point)) if point.is_whole else entry.seal,
         parts=point.parts or None,
         given=operation.given,
         backlog=entry.backlog,

@@ -64,7 +64,9 @@ class Tuning:
         self.largest_entry = 2 * limits.history_bytes // self.window
         """Of larger ones, fewer are kept."""
         is_sparse = self.checkpoint_steps > 1 or bool(self.earlier)
-        self.trim_steps = CHECKPOINT_STEPS if is_sparse else min(self.window // 32 + 1, 8)
+        self.trim_steps = (
+            CHECKPOINT_STEPS if is_sparse else min(self.window // 64 + 1, CHECKPOINT_STEPS)
+        )
         """The stored log starts at a seq that is a multiple of this, and so at a checkpoint."""
         stored = self.entry_bytes / limits.change_bytes
         answered = 2 * BYTES_PER_ANSWER * answers
