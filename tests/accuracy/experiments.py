@@ -56,7 +56,7 @@ OF_RECORDINGS = {
 SEED = 2026
 """`auto` was designed on seeds 0 and 11."""
 RUNS, STEPS = 500, 1000
-LORENZ_STEPS, LORENZ_TUNING_STEPS = 20_000, 800
+LORENZ_STEPS, LORENZ_CONFIG_STEPS = 20_000, 800
 COMPARED = ("kf", "pro", "auto")
 AIS_NOISES = (1e-6, 1e-4, 1e-2, 1, 100)
 PHONE_NOISES = (1e-4, 1e-2, 1, 100)
@@ -102,7 +102,7 @@ def wrong_std(label):
 
 def lorenz96(method):
     runs, _ = scenarios.lorenz96(LORENZ_STEPS, SEED)
-    start = slice(None), slice(LORENZ_TUNING_STEPS)
+    start = slice(None), slice(LORENZ_CONFIG_STEPS)
     parameters = scoring.tuned(
         runs._replace(truth=runs.truth[start], readings=runs.readings[start]), method, 15
     )

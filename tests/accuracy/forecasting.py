@@ -10,10 +10,10 @@ from prokf.kernels.predictive import compile_predictive
 from prokf.limits import Limits
 from prokf.record import Kind, triangle_index
 from prokf.tracks.advance import advance_from
+from prokf.tracks.config import Config
 from prokf.tracks.intervals import intervals
 from prokf.tracks.offline import filter_track, kernel_for, local_kernels
 from prokf.tracks.track import starting_point
-from prokf.tracks.tuning import Tuning
 from tests.pages import markdown_table
 
 GEOD = Geod(ellps="WGS84")
@@ -103,7 +103,7 @@ def _forecasts(model, piece, interval):
     times, places = piece.times[piece.reports], piece.places[piece.reports]
     rows = model.blank_rows(len(times))
     rows["kind"], rows["t"], rows["sensor"], rows["y"] = Kind.OBSERVE, times, 1, places
-    start = starting_point(Tuning(model, Limits()), None)
+    start = starting_point(Config(model, Limits()), None)
     states = advance_from(model, kernel, start, rows).outputs["point"]["state"]
     for horizon in HORIZONS:
         truths = piece.nearest_truths(times + horizon * interval)

@@ -14,10 +14,10 @@ from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.spec.series import DAY, YEAR
 from prokf.tracks.advance import advance_from
+from prokf.tracks.config import Config
 from prokf.tracks.intervals import intervals
 from prokf.tracks.offline import filter_track, local_kernels
 from prokf.tracks.track import starting_point
-from prokf.tracks.tuning import Tuning
 from tests.pages import markdown_table
 
 SPEC = {"motion": "series"}
@@ -109,7 +109,7 @@ def by_series(values, spec=SPEC):
     model, kernels, (origins, targets) = build_model(spec), local_kernels(), values.forecasts()
     step, rows = kernels.step(model.shape), model.blank_rows(len(values.t))
     rows["kind"], rows["sensor"], rows["t"], rows["y"][:, 0] = Kind.OBSERVE, 1, values.t, values.y
-    start = starting_point(Tuning(model, Limits()), None)
+    start = starting_point(Config(model, Limits()), None)
     points = advance_from(model, step, start, rows).outputs["point"]
 
     rows = model.blank_rows(targets.size).reshape(targets.shape)

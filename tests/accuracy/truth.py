@@ -9,7 +9,7 @@ from pyproj import Geod
 from prokf.fitting import fit_request
 from prokf.kernels.loop import compile_step
 from prokf.limits import Limits
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.local import LocalSession
 from prokf.tracks.offline import kernel_for
 
 TUNED_ON = ("phone_opensky1", "spp_nagoya", "spp_nagoya_velocity", "uwb_los", "uwb_maze1")
@@ -75,7 +75,7 @@ class Recording:
     def run(self, method, spec=None, smooth=False, **changes):
         spec = (spec or self.spec) | {"method": method} | changes
         count = len(self.observations)
-        track, estimates = MemoryTrack(spec | {"history": count * smooth}), []
+        track, estimates = LocalSession(spec | {"history": count * smooth}), []
         for first in range(0, count, LIST_LENGTH):
             estimates += track.change("observations", self.observations[first:][:LIST_LENGTH])
         return self._score_estimates(track.history(smooth=True)[-count:] if smooth else estimates)

@@ -9,7 +9,7 @@ import pytest
 from websockets.sync.client import connect
 
 from prokf.errors import Refusal
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.local import LocalSession
 from tests.servers import Service
 from tests.specs import ship
 
@@ -31,7 +31,7 @@ class Sender:
 
     def __init__(self, session, spec, rng):
         self.session, self.rng, self.now, self.sent = session, rng, 1.7e9, []
-        self.expected, self.counting = MemoryTrack(spec, session), []
+        self.expected, self.counting = LocalSession(spec, session), []
 
     def observation(self, may_fail=True):
         rng = self.rng

@@ -3,17 +3,17 @@ from prokf.engine.compiler import Compiler
 from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
+from prokf.tracks.config import Config
 from prokf.tracks.track import Track
-from prokf.tracks.tuning import Tuning
 from tests.specs import cruise, walk
 
 
 async def test_the_least_recent_kernel_is_dropped():
     compiler = Compiler(Limits(compiled_models=2), compile_step)
-    tunings = [Tuning(build_model(spec), Limits()) for spec in (walk(), walk("pro"), cruise())]
+    configs = [Config(build_model(spec), Limits()) for spec in (walk(), walk("pro"), cruise())]
     for index in (0, 1, 0, 2):
-        await compiler.prepare(tunings[index])
-    assert list(map(compiler.is_ready, tunings)) == [True, False, True]
+        await compiler.prepare(configs[index])
+    assert list(map(compiler.is_ready, configs)) == [True, False, True]
     compiler.close()
 
 

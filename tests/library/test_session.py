@@ -113,7 +113,7 @@ def test_it_takes_what_only_http_would_refuse():
 
 
 def test_a_list_too_long_for_one_change_goes_in_parts(monkeypatch):
-    monkeypatch.setattr("prokf.tracks.memory.Limits", lambda: Limits(list_length=2))
+    monkeypatch.setattr("prokf.tracks.local.Limits", lambda: Limits(list_length=2))
     session = filled(prokf.Session(SPEC))
     assert len(session.history()) == 5
     rows = [{"t": t, "y": [47.1, 8.2]} for t in (50, 60, 70)]

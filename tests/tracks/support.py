@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.local import LocalSession
 
 
-class Track(MemoryTrack):
+class Track(LocalSession):
     def __init__(self, spec, builder=compile_step):
         super().__init__(spec, builder=builder)
         self.model = build_model(spec)

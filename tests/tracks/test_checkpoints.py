@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from prokf import record
 from prokf.errors import Invalid, TooLate
 from prokf.tracks import entries
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.local import LocalSession
 from tests.specs import readings, ship, walk
 from tests.tracks.support import Track
 
@@ -53,7 +53,7 @@ def test_a_replay_from_a_checkpoint_gives_the_same_bits(delays):
 
 
 def test_what_was_reported_is_not_worked_out_again(monkeypatch):
-    track = MemoryTrack(ship("auto"))
+    track = LocalSession(ship("auto"))
     replies = track.change("observations", [fix(t) for t in range(40)])
     monkeypatch.setattr(track, "_kernels", None)
     assert track.history() == replies
@@ -61,10 +61,10 @@ def test_what_was_reported_is_not_worked_out_again(monkeypatch):
 
 @pytest.mark.parametrize("method", ["pro", "auto"])
 def test_an_export_carries_on_to_the_bit(method):
-    track = MemoryTrack(ship(method, history=20, totals=["distance"]))
+    track = LocalSession(ship(method, history=20, totals=["distance"]))
     for t in [*range(30), 27.5, 1e9, *range(30, 37)]:
         track.change("observations", fix(t, id=str(t), std=4.0))
-    copy = MemoryTrack.restored(track.export())
+    copy = LocalSession.restored(track.export())
     assert copy.export() == track.export()
     for body in (fix(37), fix(20.5), fix(33, id="33")):
         assert copy.change("observations", body) == track.change("observations", body)
@@ -72,20 +72,20 @@ def test_an_export_carries_on_to_the_bit(method):
 
 
 def test_an_export_must_start_and_end_whole():
-    track = MemoryTrack(ship("auto"))
+    track = LocalSession(ship("auto"))
     track.change("observations", [fix(t) for t in range(5)])
     export = track.export()
     for kept in (slice(1, None), slice(-1)):
         with pytest.raises(Invalid, match="a replay may start here"):
-            MemoryTrack.restored(export | {"entries": export["entries"][kept]})
+            LocalSession.restored(export | {"entries": export["entries"][kept]})
 
 
 def test_private_state_of_another_edition_starts_afresh(monkeypatch):
-    track = MemoryTrack(ship("auto"))
+    track = LocalSession(ship("auto"))
     before = track.change("observations", [fix(t) for t in range(40)])
-    monkeypatch.setattr("prokf.tracks.tuning.EDITION", record.EDITION + 1)
+    monkeypatch.setattr("prokf.tracks.config.EDITION", record.EDITION + 1)
     head = entries.whole_head(entries.decode(track.log[-1]), track._track.private)
-    point = track._track.tuning.carried(head.point, 1)
+    point = track._track.config.carried(head.point, 1)
     assert point.state[:4].tolist() == before[-1]["mean"]
     assert np.isnan(point.state[head.point.form.reported - 1])
 
@@ -116,7 +116,7 @@ def test_a_clock_that_reads_zero_is_refused_after_a_retune():
 
 
 def test_a_history_has_only_readings_after_a_reset():
-    track = MemoryTrack(walk("pro", initial=None))
+    track = LocalSession(walk("pro", initial=None))
     track.change("observations", readings((1, 0), (2, 0)))
     track.change("reset", {})
     track.retune({"motion": {"noise": 2}})
@@ -140,7 +140,7 @@ def test_a_late_reading_corrects_totals_and_repeats_no_event():
     zones = {"yard": {"at": [50, 0], "radius": 100}}
     spec = ship("auto", zones=zones, totals=["distance"])
     times = [t for step in range(3, 60, 2) for t in (step, step - 3)]
-    late, ordered = MemoryTrack(spec), MemoryTrack(spec)
+    late, ordered = LocalSession(spec), LocalSession(spec)
     replies = [late.change("observations", fix(t)) for t in times]
     expected = ordered.change("observations", list(map(fix, sorted(times))))
 

@@ -8,9 +8,9 @@ from prokf.errors import Invalid
 from prokf.fitting import fit_tracks
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.config import Config
+from prokf.tracks.local import LocalSession
 from prokf.tracks.offline import filter_track
-from prokf.tracks.tuning import Tuning
 from tests.accuracy import forecasting
 from tests.accuracy.field_cases import bodies, car, drive, metres, noisy
 from tests.accuracy.forecasting import MOVING
@@ -19,9 +19,9 @@ from tests.specs import assert_same_state
 from tests.tracks.support import Track
 
 
-def wandering(seed, count, interval, speed, memory):
+def wandering(seed, count, interval, speed, tentative):
     """Metres east and north of a thing whose velocity forgets itself in `memory` intervals."""
-    rng, velocities, kept = np.random.default_rng(seed), [np.zeros(2)], np.exp(-0.1 / memory)
+    rng, velocities, kept = np.random.default_rng(seed), [np.zeros(2)], np.exp(-0.1 / tentative)
     for push in rng.normal(0, speed * np.sqrt(1 - kept**2), (10 * count - 1, 2)):
         velocities.append(kept * velocities[-1] + push)
     return rng, (0.1 * interval * np.cumsum(velocities, 0))[::10]
@@ -38,7 +38,7 @@ def test_the_whole_spec_is_two_keys(client, name):
     miss = metres(np.array([ahead.geo[:2]]), truth[-1:])[0]
     assert ahead.intervals[0]["radius"] < ahead.intervals[1]["radius"] < 100
     assert miss < ahead.intervals[1]["radius"]
-    assert Tuning(build_model(MOVING), Limits()).entry_bytes <= 600
+    assert Config(build_model(MOVING), Limits()).entry_bytes <= 600
 
 
 @pytest.mark.parametrize(
@@ -56,8 +56,8 @@ def test_what_it_cannot_take_is_refused(spec, message):
 
 @pytest.mark.parametrize(("interval", "speed"), [(60, 10), (10_800, 0.2)])
 @pytest.mark.parametrize(("memory", "most"), [(0.3, 0.95), (10, 1.05)])
-def test_sparse_forecasts_match_dead_reckoning_with_honest_radii(interval, speed, memory, most):
-    _, path = wandering(0, 600, interval / 2, speed, 2 * memory)
+def test_sparse_forecasts_match_dead_reckoning_with_honest_radii(interval, speed, tentative, most):
+    _, path = wandering(0, 600, interval / 2, speed, 2 * tentative)
     everything = np.arange(600)
     piece = forecasting.Piece(
         interval / 2 * everything, at_offsets(*path.T), everything[::2], everything
@@ -107,7 +107,7 @@ def test_late_readings_a_retune_and_an_export_change_nothing():
         track.observe_many([sent[k] for k in held])
     for ours, theirs in zip(late.history(smooth=True), prompt.history(smooth=True), strict=True):
         assert_same_state(ours, theirs)
-    resumed = MemoryTrack.restored(late.export())
+    resumed = LocalSession.restored(late.export())
     assert resumed.forecast([60], levels=[0.9]) == late.forecast([60], levels=[0.9])
 
 

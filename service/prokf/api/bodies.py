@@ -18,8 +18,8 @@ from prokf.record import Kind
 from prokf.spec import requests
 from prokf.spec.base import validate
 from prokf.tracks import jobs
+from prokf.tracks.config import Config
 from prokf.tracks.jobs import Fields, Job, Result
-from prokf.tracks.tuning import Tuning
 
 SLICE = 1000
 """Observations read or answered before other requests get their turn."""
@@ -84,7 +84,7 @@ class Fleet(NamedTuple):
     sessions: list[Any]
     results: list[Result]
     """The refusals of those that are in no job."""
-    template: Tuning | None
+    template: Config | None
     observations: list[Any] | None
     columns: Fields | None
     """One of the two, as it was sent."""

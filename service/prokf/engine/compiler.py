@@ -17,7 +17,7 @@ from prokf.kernels.shape import Shape
 from prokf.keys.accounts import Account, Pool, current_account
 from prokf.limits import Limits
 from prokf.tracks.advance import Kernels
-from prokf.tracks.tuning import Tuning
+from prokf.tracks.config import Config
 
 Key = tuple[Builder, Any]
 
@@ -41,16 +41,16 @@ class Compiler:
         self._kernels.move_to_end((builder, shape))
         return self._kernels[builder, shape]
 
-    def _keys(self, tuning: Tuning) -> list[Key]:
-        watching = [(compile_watchers, tuning.watchers.shape)] if tuning.watchers else []
-        return [(self._builder, tuning.model.shape), *watching]
+    def _keys(self, config: Config) -> list[Key]:
+        watching = [(compile_watchers, config.watchers.shape)] if config.watchers else []
+        return [(self._builder, config.model.shape), *watching]
 
-    def is_ready(self, tuning: Tuning) -> bool:
+    def is_ready(self, config: Config) -> bool:
         """Whether all that its steps need is compiled."""
-        return all(map(self._kernels.__contains__, self._keys(tuning)))
+        return all(map(self._kernels.__contains__, self._keys(config)))
 
-    async def prepare(self, tuning: Tuning, is_free: bool = False) -> None:
-        for builder, shape in self._keys(tuning):
+    async def prepare(self, config: Config, is_free: bool = False) -> None:
+        for builder, shape in self._keys(config):
             await self.get(builder, shape, is_free)
 
     async def get(self, builder: Builder, shape: Any, is_free: bool = False) -> Kernel:

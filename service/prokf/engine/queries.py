@@ -64,8 +64,8 @@ class Queries:
         if needs_past(past.track, outlook):
             past = await self._committer.past(session, EVERYTHING)
         # An interval is no longer than an estimate without its covariance.
-        tuning, count = past.track.tuning, len(outlook.horizons)
-        share = 1 / tuning.most_estimates(with_cov) + len(outlook.levels) / tuning.most_estimates(
+        config, count = past.track.config, len(outlook.horizons)
+        share = 1 / config.most_estimates(with_cov) + len(outlook.levels) / config.most_estimates(
             False
         )
         if count > (most := max(round(1 / share), 1)):
@@ -82,7 +82,7 @@ class Queries:
         track, snapshot = await self._snapshot(session, page)
         kept, key = snapshot.kept, (track.token, page.smooth)
         selected = kept.select(page.after, page.since, page.until)
-        places = selected[: min(page.limit, track.tuning.most_estimates(page.with_cov))]
+        places = selected[: min(page.limit, track.config.most_estimates(page.with_cov))]
         following = kept.seqs[places[-1]] if len(selected) > len(places) else None
         self._snapshots.pop(key, None)
         if following is not None:
@@ -94,7 +94,7 @@ class Queries:
         def work(_: Kernels) -> T:
             raws = [kept.entries[place] for place in places]
             estimates = describe([session] * len(raws), raws, wanted(page.with_cov))
-            return render(track.tuning.model, estimates, following)
+            return render(track.config.model, estimates, following)
 
         return await self._threads.run(work)
 

@@ -62,9 +62,9 @@ class Retuning:
 
     async def _is_changed(self, spec: bytes) -> bool:
         if (key := hash(spec)) not in self._changes:
-            tuning = self._cache.tuning(spec)
-            patched = await asyncio.to_thread(tuning.patched, self._patch, ())
-            self._changes[key] = patched is not tuning
+            config = self._cache.config(spec)
+            patched = await asyncio.to_thread(config.patched, self._patch, ())
+            self._changes[key] = patched is not config
         return self._changes[key]
 
     def _pass_over(self, session: str, refusal: Refusal) -> None:

@@ -32,12 +32,12 @@ from prokf.store.feed import Feed
 from prokf.store.sessions import Commit, Outcome, Store
 from prokf.tracks import health
 from prokf.tracks.append import Additions
+from prokf.tracks.config import Config
 from prokf.tracks.description import description
 from prokf.tracks.export import export_session, import_session
 from prokf.tracks.jobs import Job, refusal_of
 from prokf.tracks.past import EVERYTHING, Past
 from prokf.tracks.track import Track
-from prokf.tracks.tuning import Tuning
 
 SWEEP_SECONDS = 1.0
 SWEEP_SIZE = 200
@@ -86,7 +86,7 @@ class Engine:
 
     async def _warm_up(self, specs: Sequence[Any]) -> None:
         for spec in specs:
-            await self._compiler.prepare(Tuning(stored_model(spec), self.limits), is_free=True)
+            await self._compiler.prepare(Config(stored_model(spec), self.limits), is_free=True)
         # No step needs it, but it would hold up the event loop at the first request that does.
         await asyncio.to_thread(import_module, "scipy.special")
         self._is_warm = True
@@ -106,22 +106,22 @@ class Engine:
         if not self._is_warm:
             raise Unavailable("the kernels are still being compiled")
 
-    def tuning(self, spec: Any) -> Tuning:
+    def config(self, spec: Any) -> Config:
         return self._cache.share(spec)
 
     async def create(self, session: str, spec: Any) -> tuple[bool, dict[str, Any]]:
         """Whether the session is new, and its description."""
-        tuning = self.tuning(spec)
+        config = self.config(spec)
         while True:
             with suppress(NotFound):
                 existing = await self.read(session)
-                if differing := _differences(existing["spec"], tuning.model.spec):
+                if differing := _differences(existing["spec"], config.model.spec):
                     raise Conflict(
                         f"session {session!r} exists with another spec, differing in {differing}"
                     )
                 return False, existing
-            await self._compiler.prepare(tuning)
-            track = Track.new(tuning)
+            await self._compiler.prepare(config)
+            track = Track.new(config)
             (commit,) = commits_of(Additions([session], [track], [track], [b""], [b""]))
             if await self._commit_new(commit):
                 self._cache.put([session], [replace(track, stored=track.head)])
@@ -148,7 +148,7 @@ class Engine:
 
     async def read(self, session: str) -> dict[str, Any]:
         past = await self._committer.past(session, health.WINDOW)
-        if len(past.track.tuning.model.sensors) > 1 and past.is_partial:
+        if len(past.track.config.model.sensors) > 1 and past.is_partial:
             # A slow sensor's last readings may lie further back.
             past = await self._committer.past(session, health.DEPTH)
         return description(session, past)
@@ -157,12 +157,12 @@ class Engine:
         self._cache.drop(session)
         await self.store.delete(session)
 
-    async def template(self, spec: Any) -> Tuning:
+    async def template(self, spec: Any) -> Config:
         """A fleet's spec, compiled first so that its new sessions can be made in batches."""
-        tuning = self.tuning(spec)
+        config = self.config(spec)
         with suppress(Refusal):  # each session that needs it will be told
-            await self._compiler.prepare(tuning)
-        return tuning
+            await self._compiler.prepare(config)
+        return config
 
     def submit(self, jobs: Sequence[Job], caller: Caller, on_done: Callable[[], None]) -> None:
         """Calls `on_done` once `caller` has all of its results."""
@@ -182,7 +182,7 @@ class Engine:
 
     async def restore(self, session: str, document: Any) -> dict[str, Any]:
         past = await asyncio.to_thread(import_session, document, self.limits)
-        tuning, raws, ids = past.track.tuning, past.raws, past.ids
+        config, raws, ids = past.track.config, past.raws, past.ids
         commit = Commit(
             session=session,
             expected=b"",
@@ -191,8 +191,8 @@ class Engine:
             private=b"",
             ids=ids or b"",
             keep=len(raws),
-            ttl=tuning.model.ttl,
-            spec=tuning.stored,
+            ttl=config.model.ttl,
+            spec=config.stored,
         )
         if not await self._commit_new(commit):
             raise Conflict(f"session {session!r} exists; delete it to import over it")

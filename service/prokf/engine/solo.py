@@ -69,7 +69,7 @@ class Solo:
         track: Track | None = self._committer.cached([first.part([0])])[session]
         while jobs:
             if track:
-                await self._compiler.prepare(track.tuning)
+                await self._compiler.prepare(track.config)
             async with self._room:
                 if track and depth == 1:
                     past = Past(track)
@@ -77,7 +77,7 @@ class Solo:
                     past = await self._committer.past(
                         session, depth, first.caller.template, ids=True
                     )
-                if not self._compiler.is_ready((track := past.track).tuning):
+                if not self._compiler.is_ready((track := past.track).config):
                     continue  # and wait for it without taking up room
                 _add_what_fits(jobs, waiting, track)
                 self._charge(jobs, track)
@@ -110,13 +110,13 @@ class Solo:
 
     def _charge(self, jobs: list[Job], track: Track) -> None:
         """Refuses the requests that their callers' limits do not cover."""
-        limits, covered = track.tuning.limits, []
+        limits, covered = track.config.limits, []
         refusal = TooLarge(
             f"the request's changes pass the limit of {limits.change_bytes} bytes, or its reply "
             f"that of {limits.reply_bytes}: send fewer at once"
         )
         for job in jobs:
-            cost, count = track.tuning.cost[job.caller.with_cov], len(job.sessions)
+            cost, count = track.config.cost[job.caller.with_cov], len(job.sessions)
             fits = count if job.is_charged else min(count, int(job.caller.allowance / cost))
             if fits < count:
                 fits *= not job.is_list
@@ -130,7 +130,7 @@ class Solo:
 
 
 def _add_what_fits(jobs: list[Job], waiting: list[Job], track: Track) -> None:
-    room = min(MOST_STEPS, 1 / track.tuning.cost[False]) - sum(len(job.sessions) for job in jobs)
+    room = min(MOST_STEPS, 1 / track.config.cost[False]) - sum(len(job.sessions) for job in jobs)
     while waiting and (room := room - len(waiting[0].sessions)) >= 0:
         jobs.append(waiting.pop(0))
 

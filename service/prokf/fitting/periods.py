@@ -15,8 +15,8 @@ from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.spec.series import CALENDAR, DAILY, DAY, WEEK, YEAR, most_harmonics
 from prokf.tracks.advance import advance_from, points_of
+from prokf.tracks.config import Config
 from prokf.tracks.track import starting_point
-from prokf.tracks.tuning import Tuning
 
 MOST_SEARCHED = 12
 """Pairs of a track and one of its values."""
@@ -81,7 +81,7 @@ class PeriodFit:
         """The mean log density of a reading, and how many there were."""
         scores, room = [], MOST_SCORED // model.layout.axes
         for times, values in self._tracks:
-            point, taken = starting_point(Tuning(model, Limits()), None), min(len(times), room)
+            point, taken = starting_point(Config(model, Limits()), None), min(len(times), room)
             for first in range(0, taken, model.rows_per_call):
                 part = slice(first, min(first + model.rows_per_call, taken))
                 rows = model.blank_rows(part.stop - first)

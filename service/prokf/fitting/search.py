@@ -10,7 +10,7 @@ import scipy
 from prokf.errors import Invalid
 from prokf.filters import sceptical
 from prokf.filters.methods import Method
-from prokf.fitting.knobs import knobs_of, per_reading_factors, turned
+from prokf.fitting.settings import per_reading_factors, settings_of, turned
 from prokf.fitting.stated import honour
 from prokf.fitting.tracks import Recording, Scores
 from prokf.kernels.loop import Kernel
@@ -25,7 +25,7 @@ INTEGRATING_WORK = 30
 """What a step that solves an equation counts as."""
 MAX_FACTORS = 16
 RATIOS = np.log(10.0) * np.arange(-8, 5, 1.5)
-"""Process noise against sensor noise, around the knob's centre."""
+"""Process noise against sensor noise, around the setting's centre."""
 PULL = 3e-4
 """Nats per squared log ratio: only enough to settle a noise that the data say nothing about."""
 REACH = 25.0
@@ -64,7 +64,7 @@ class Fit:
         self.shape = stand_in.shape
         self.shapes = [self.shape]
         self._recording = Recording(stand_in, tracks, robust)
-        self._knobs = knobs_of(model, self._recording)
+        self._settings = settings_of(model, self._recording)
         self._best: tuple[float, Sequence[Any]] = math.inf, ()
 
     def run(self, kernel: Kernel) -> FitResult:
@@ -77,7 +77,7 @@ class Fit:
             self._is_short = True
         if self._best[0] == math.inf:
             raise Invalid("observations: the model gives no finite prediction of them at any noise")
-        spec = turned(self._spec, self._knobs, self._best[1])
+        spec = turned(self._spec, self._settings, self._best[1])
         after = self._score(self._best[1])
         assert after is not None
         if before is not None and before > after:
@@ -99,7 +99,7 @@ class Fit:
         self._refine(np.array(self._best[1]), list, "Nelder-Mead")
 
         # A factor per component, kept if it earns its parameters (Schwarz's criterion).
-        sizes = [knob.parts for knob in self._knobs]
+        sizes = [setting.parts for setting in self._settings]
         if not len(sizes) < sum(sizes) <= MAX_FACTORS:
             return
         loss, logs = self._best
@@ -114,7 +114,7 @@ class Fit:
 
     def _at_natural_scale(self, ratio: float) -> list[float]:
         """Scaling all noise scales NIS, so one Kalman run shows the scale that suits a ratio."""
-        logs = [knob.centre + ratio * (knob.sensor is None) for knob in self._knobs]
+        logs = [setting.centre + ratio * (setting.sensor is None) for setting in self._settings]
         for _ in range(2):
             scores = self._scores(logs, 0.0)
             if scores is not None and scores.nis.any():
@@ -122,7 +122,7 @@ class Fit:
                 typical = np.median(ratios[ratios > 1e-12 * np.quantile(ratios, 0.9)])
                 shift = math.log(typical if self._share else ratios.mean())
                 logs = [
-                    max(log + shift, k.lowest) for log, k in zip(logs, self._knobs, strict=True)
+                    max(log + shift, k.lowest) for log, k in zip(logs, self._settings, strict=True)
                 ]
                 if abs(shift) < 5:
                     break
@@ -135,7 +135,7 @@ class Fit:
         method: str,
         sizes: Sequence[int] | int = 1,
     ) -> None:
-        lowest = np.repeat([knob.lowest for knob in self._knobs], sizes)
+        lowest = np.repeat([setting.lowest for setting in self._settings], sizes)
         reach = REACH if method == "Nelder-Mead" else 2 * REACH
         bounds = list(
             zip(np.minimum(np.maximum(lowest, start - reach), start), start + reach, strict=True)
@@ -162,7 +162,9 @@ class Fit:
         score = self._score(logs)
         if score is None:
             return math.inf
-        offsets = [np.mean(log) - knob.centre for log, knob in zip(logs, self._knobs, strict=True)]
+        offsets = [
+            np.mean(log) - setting.centre for log, setting in zip(logs, self._settings, strict=True)
+        ]
         pull = PULL * sum((offset - offsets[0]) ** 2 for offset in offsets)
         loss = pull - score * self._recording.readings
         if loss < self._best[0]:
@@ -171,8 +173,8 @@ class Fit:
 
     def _scores(self, logs: Sequence[Any] | None, share: float) -> Scores | None:
         """With no `logs`, of the spec as it was given."""
-        spec = self._spec if logs is None else turned(self._spec, self._knobs, logs)
-        factors = per_reading_factors(self._knobs, logs or [0.0] * len(self._knobs))
+        spec = self._spec if logs is None else turned(self._spec, self._settings, logs)
+        factors = per_reading_factors(self._settings, logs or [0.0] * len(self._settings))
         try:
             return self._recording.score(self._model(spec, share), self._kernel, factors)
         except (Invalid, ValueError):

@@ -14,7 +14,7 @@ from prokf.errors import Invalid, Refusal
 from prokf.filters import auto
 from prokf.filters.methods import METHODS, Method
 from prokf.kernels import habits
-from prokf.kernels.opening import Opener
+from prokf.kernels.initiation import Initiator
 from prokf.kernels.rows import LARGEST_STORED
 from prokf.kernels.shape import AllNumbers, Shape
 from prokf.limits import Limits
@@ -97,7 +97,7 @@ class Model:
         answers.check_jumps(spec.motion.jumps, layout)
         self.sensor_names = sorted(spec.sensors)
         errors = self._build_sensors(spec, motion, geodetic)
-        self._opener = Opener(motion, self.sensors, errors, geodetic)
+        self._initiator = Initiator(motion, self.sensors, errors, geodetic)
 
         self.spec = spec.model_dump(exclude_none=True)
         options = parameters | ({} if spec.floor is None else {"floor": spec.floor})
@@ -202,8 +202,8 @@ class Model:
         design = auto.Design(
             scales=auto.SCALES_WITH_REST if can_rest else auto.FEWER_SCALES,
             outlier_width=auto.NEARER_OUTLIERS,
-            positions=self._opener.layout.axes,
-            calibration=len(self._opener.errors["mean"]),
+            positions=self._initiator.layout.axes,
+            calibration=len(self._initiator.errors["mean"]),
             sensors=len(self.sensors),
             drift_sources=(components, PATTERN_LENGTH if roves else 1),
             drifting=tuple(
@@ -230,12 +230,12 @@ class Model:
         return seconds(t) if isinstance(t, str) else t / self.ticks_per_second
 
     def starting_state(self, initial: Initial | None) -> tuple[float, np.ndarray]:
-        size, errors = len(self.state_names), self._opener.errors
+        size, errors = len(self.state_names), self._initiator.errors
         if initial is None:
-            if not self._opener.can_open():
+            if not self._initiator.can_initiate():
                 raise Invalid("initial: this key is required, as no sensor can start a track alone")
             wide, nowhere = (
-                np.diag(wide_variances(self._opener.layout)),
+                np.diag(wide_variances(self._initiator.layout)),
                 GEO_SIZE * self.shape.geodetic,
             )
             start = calibration.extended_start(np.zeros(size), wide, errors)
@@ -265,32 +265,35 @@ class Model:
         if after is not None and self.shape.habit_size:
             readings = [habits.counted_on(self.shape, after, reading) for reading in readings]
         with np.errstate(all="ignore"):
-            opening = self._opener.open(readings)
-        if opening is None or not (np.abs([opening.mean, *opening.cov]) < LARGEST_STORED).all():
+            initiation = self._initiator.initiate(readings)
+        if (
+            initiation is None
+            or not (np.abs([initiation.mean, *initiation.cov]) < LARGEST_STORED).all()
+        ):
             return None
-        mean, cov, size = opening.mean, opening.cov, self.layout.size
+        mean, cov, size = initiation.mean, initiation.cov, self.layout.size
         if after is not None and (count := self.layout.calibration):
             known = after[size - count : size], after[size + triangle_index(size)][-count:, -count:]
             mean, cov = calibration.with_errors(mean, cov, *known)
-        state = self._state(mean, cov, opening.near)
+        state = self._state(mean, cov, initiation.near)
         if after is not None:
             state[self.shape.habits] = after[self.shape.habits]
-        return Start(state, opening.is_prior)
+        return Start(state, initiation.is_prior)
 
     def _places(self, index: int) -> bool:
         """A rival starts from one reading, so it must lose nothing that another sensor knows."""
-        if (reading := self._opener.trial(index)) is None:
+        if (reading := self._initiator.trial(index)) is None:
             return False
-        axes = self._opener.layout.axes
+        axes = self._initiator.layout.axes
         positions = reading.matrix[~np.isnan(reading.value), :axes]
-        needed = 1 if len(self.sensors) == 1 else 2 if self._opener.geodetic else axes
+        needed = 1 if len(self.sensors) == 1 else 2 if self._initiator.geodetic else axes
         return bool(np.linalg.matrix_rank(positions) >= needed)
 
     def _state(self, mean: np.ndarray, cov: np.ndarray, near: Any) -> np.ndarray:
         """Under wgs84, `mean` is in the chart at `near`."""
         if self.layout.periodic:
-            mean = frames.in_range(self.layout, self._opener.motion.numbers, mean, np)
-        mean = bounded(self._opener.motion.numbers, mean, np)
+            mean = frames.in_range(self.layout, self._initiator.motion.numbers, mean, np)
+        mean = bounded(self._initiator.motion.numbers, mean, np)
         if not self.shape.geodetic:
             return self.shape.fresh_state(mean, cov, np.zeros(0))
         place = Chart(near, np).place_at(mean[:2]) if mean[:2].any() else near

@@ -10,7 +10,7 @@ from prokf.errors import NotFound, Refusal
 from prokf.tables.modelling import prepare_jax
 from prokf.tracks import questions
 from prokf.tracks.fields import wanted
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.local import LocalSession
 from prokf_client import APIError
 from prokf_client._calls import Call, SessionCalls, as_query
 from prokf_client._encoding import Spec, encode
@@ -49,7 +49,7 @@ class Session(BaseSession):
     def __init__(self, spec: Spec | None = None, *, id: str | None = None, **fields: Any) -> None:
         prepare_jax()
         self._hold(
-            MemoryTrack(_as_sent({**(spec or {}), **fields}), uuid4().hex if id is None else id)
+            LocalSession(_as_sent({**(spec or {}), **fields}), uuid4().hex if id is None else id)
         )
 
     @classmethod
@@ -63,7 +63,7 @@ class Session(BaseSession):
         session._hold(_restored(_as_sent(export), id))
         return session
 
-    def _hold(self, track: MemoryTrack) -> None:
+    def _hold(self, track: LocalSession) -> None:
         super().__init__(track.session, _InProcess(track), _run)
 
 
@@ -72,9 +72,9 @@ def _as_sent(value: Any) -> Any:
     return json.loads(encode(value))
 
 
-def _restored(export: Any, session: str | None) -> MemoryTrack:
+def _restored(export: Any, session: str | None) -> LocalSession:
     prepare_jax()
-    return MemoryTrack.restored(export, session)
+    return LocalSession.restored(export, session)
 
 
 def _run(call: Call[T]) -> T:
@@ -97,8 +97,8 @@ def _run(call: Call[T]) -> T:
 class _InProcess(SessionCalls):
     """Answers for one session, as the routes under its path do."""
 
-    def __init__(self, track: MemoryTrack) -> None:
-        self._track: MemoryTrack | None = track
+    def __init__(self, track: LocalSession) -> None:
+        self._track: LocalSession | None = track
 
     def __getstate__(self) -> dict[str, Any]:
         """As an export, which later releases read too."""

@@ -31,7 +31,7 @@ PATIENCE = 600.0
 GUARD = 'exec 3<&0; "$@" & server=$!; (read -r _ <&3; kill $server) & wait $server; kill $!'
 
 # A commit frees thousands of small strings at once, which glibc would sort back into its heap.
-MALLOC_TUNING = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=2048"}
+MALLOC_CONFIG = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=2048"}
 
 
 @contextmanager
@@ -118,7 +118,7 @@ class _Server:
         guard = self._guard = subprocess.Popen(
             ["/bin/sh", "-c", GUARD, "guard", str(get_binary_path()), *flags],
             cwd=self._folder,
-            env=MALLOC_TUNING | dict(os.environ),
+            env=MALLOC_CONFIG | dict(os.environ),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

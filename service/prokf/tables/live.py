@@ -9,13 +9,13 @@ from prokf.kernels.model import Model
 from prokf.tables.notes import WARNING, Note
 from prokf.tables.recording import Recording
 from prokf.tables.results import Results, blank_results, figures, has_own_starts
-from prokf.tracks.memory import MemoryTrack
+from prokf.tracks.local import LocalSession
 
 
 class LiveFilter:
     def __init__(self, model: Model, note: Note) -> None:
         self._model, self._note = model, note
-        self._tracks: dict[str, MemoryTrack] = {}
+        self._tracks: dict[str, LocalSession] = {}
         self._is_read: dict[str, np.ndarray] = {}
 
     def estimate(self, recording: Recording) -> Results:
@@ -26,7 +26,7 @@ class LiveFilter:
         )
         for key, rows in recording.tracks.items():
             if key not in self._tracks:
-                self._tracks[key] = MemoryTrack(self._model.spec)
+                self._tracks[key] = LocalSession(self._model.spec)
                 self._is_read[key] = np.zeros(recording.values.shape[1], bool)
             for row in rows.tolist():
                 try:

@@ -22,7 +22,7 @@ from prokf.tables.options import Options
 from prokf.tables.recording import Recording
 from prokf.tables.results import late_offsets
 
-SELF_TUNING = {"values": "series", "place": "moving"}
+SELF_CONFIG = {"values": "series", "place": "moving"}
 FINEST_ORDINARY_FIX = 0.1
 """Metres. Fixes that scatter less than this are from a survey, or have been smoothed already."""
 
@@ -188,7 +188,7 @@ def choose_model(recording: Recording, options: Options, note: Note) -> Model:
     """One that tunes itself, unless the options say something of the model or its noise."""
     stated = options.spec, options.motion, options.method, options.noise
     if all(part is None for part in stated):
-        options = replace(options, motion=SELF_TUNING.get(recording.kind))
+        options = replace(options, motion=SELF_CONFIG.get(recording.kind))
     model = build_model(spec := starting_spec(recording, options))
     if options.spec is None and model.noise_keys:
         model = build_model(_with_noise(recording, spec, options, note))

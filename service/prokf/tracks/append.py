@@ -47,9 +47,9 @@ def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Appended:
     """Does a job for any number of sessions, with one kernel call for each shape of model."""
     job, ranks = _in_runs(job, tracks)
     sessions, places, owners = job.sessions, job.places, [tracks[s] for s in job.sessions]
-    models = [track.tuning.model for track in owners]
+    models = [track.config.model for track in owners]
     presents = [None if rank else track.t for track, rank in zip(owners, ranks, strict=True)]
-    largest = owners[0].tuning.limits.magnitude
+    largest = owners[0].config.limits.magnitude
     prepared = prepare_all(models, presents, job.kinds, job.fields, largest)
     operations = prepared.operations
     hashes = [hash_id(op.id) if op.id else b"" for op in operations]
@@ -70,7 +70,7 @@ def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Appended:
     if len(after) == len(raws) and not failures:
         for new, mark in zip(after, marks, strict=True):
             if mark:
-                new.id_marks = recent(new.id_marks, mark, new.tuning.remembered)
+                new.id_marks = recent(new.id_marks, mark, new.config.remembered)
         return Appended(Additions(list(sessions), owners, after, list(raws), hashes), answers, left)
 
     additions = Additions([], [], [], [], [])
@@ -80,7 +80,7 @@ def append(kernels: Kernels, job: Job, tracks: Mapping[str, Track]) -> Appended:
         else:
             entries, ids = b"".join(raws[run]), b"".join(hashes[run])
             if ids:
-                new.id_marks = recent(new.id_marks, "".join(marks[run]), new.tuning.remembered)
+                new.id_marks = recent(new.id_marks, "".join(marks[run]), new.config.remembered)
             additions.add(sessions[run.start], owners[run.start], new, entries, ids)
     return Appended(additions, answers, left)
 
@@ -95,10 +95,10 @@ def _in_runs(job: Job, tracks: Mapping[str, Track]) -> tuple[Job, list[int]]:
     sessions = job.sessions
     if len(tracks) == 1:
         return job, list(range(len(sessions)))
-    groups = {track.tuning.group for track in tracks.values()}
+    groups = {track.config.group for track in tracks.values()}
     if len(groups) == 1 and len(set(sessions)) == len(sessions):
         return job, [0] * len(sessions)
-    keys = [(tracks[session].tuning.group, session) for session in sessions]
+    keys = [(tracks[session].config.group, session) for session in sessions]
     job = job.part(sorted(range(len(keys)), key=keys.__getitem__))
     return job, [rank for _, run in groupby(job.sessions) for rank, _ in enumerate(run)]
 
@@ -133,7 +133,7 @@ class Extended(NamedTuple):
 def extend_all(kernels: Kernels, asked: list[tuple[Track, list[Operation], int]]) -> list[Any]:
     """For each track, operations and nonce: the entries and the track after them, or why not."""
     found: list[Any] = [None] * len(asked)
-    order = sorted(range(len(asked)), key=lambda k: (asked[k][2], asked[k][0].tuning.group))
+    order = sorted(range(len(asked)), key=lambda k: (asked[k][2], asked[k][0].config.group))
     for nonce, alike in groupby(order, lambda place: asked[place][2]):
         places = list(alike)
         by_row = [(asked[k][0], *ranked) for k in places for ranked in enumerate(asked[k][1])]
@@ -153,7 +153,7 @@ def _extend_in_groups(
 ) -> Extended:
     """`owners` has each operation's track as it was before its run, and `ranks` its place there."""
     extended, end = Extended([], [], {}), 0
-    for _, alike in groupby([track.tuning.group for track in owners]):
+    for _, alike in groupby([track.config.group for track in owners]):
         rows = slice(end, end := end + len(list(alike)))
         _extend(kernels, owners[rows], ranks[rows], operations[rows], nonce, extended)
     return extended
@@ -167,12 +167,12 @@ def _extend(
     nonce: int,
     extended: Extended,
 ) -> None:
-    tunings, (raws, tracks, failures) = [track.tuning for track in owners], extended
-    rows, steps, watched, reports = runs.step(kernels, tunings, owners, ranks, operations)
+    configs, (raws, tracks, failures) = [track.config for track in owners], extended
+    rows, steps, watched, reports = runs.step(kernels, configs, owners, ranks, operations)
     failures.update({len(tracks) + run: why for run, why in steps.failures.items()})
 
     # By way of bytes: for a lone step, NumPy's fixed costs are more than the filter's.
-    shape, now = tunings[0].model.shape, int(time.time())
+    shape, now = configs[0].model.shape, int(time.time())
     form, reported, whole = (
         record.packed_form(shape.form),
         8 * shape.form.reported,
@@ -180,36 +180,36 @@ def _extend(
     )
     outputs, width = steps.outputs.tobytes(), steps.outputs.itemsize
     readings, reading_bytes = rows["y"].tobytes(), 8 * shape.reading_size
-    flags, memory_at = steps.outputs["flags"].tolist(), steps.memories.get
+    flags, tentative_at = steps.outputs["flags"].tolist(), steps.tentatives.get
     for row, (track, operation, rank, goes_on) in enumerate(
         zip(owners, operations, ranks, [*ranks[1:], 0], strict=True)
     ):
-        tuning, seq, memory = track.tuning, track.seq + rank + 1, memory_at(row)
+        config, seq, tentative = track.config, track.seq + rank + 1, tentative_at(row)
         output = outputs[row * width : (row + 1) * width - 8]
         notes, private = Notes(operation.sensor, operation.id, 0, None, operation.given), b""
-        if not seq % tuning.checkpoint_steps:
-            notes.private = record.kept_inline(output[reported:whole], watched[row], memory)
+        if not seq % config.checkpoint_steps:
+            notes.private = record.kept_inline(output[reported:whole], watched[row], tentative)
         elif not goes_on:
-            private = record.packed(Private(output[reported:whole], watched[row], memory))
+            private = record.packed(Private(output[reported:whole], watched[row], tentative))
             notes.private = crc32(private)
-        if tuning.watchers:
-            notes.parts = tuning.watchers.describe(reports[row]) or None
+        if config.watchers:
+            notes.parts = config.watchers.describe(reports[row]) or None
         if operation.given and "u" in operation.given:
-            note_unused_control(tuning.model, operation, operations[row - 1].t if rank else track.t)
+            note_unused_control(config.model, operation, operations[row - 1].t if rank else track.t)
             notes.notice = operation.notice
         if track.backlog or shape.calibration:
             notes.backlog = backlog_at(track.backlog, seq)
-            notes.calibration = tuning.model.calibration or None
+            notes.calibration = config.model.calibration or None
         numbers = output[:reported] + output[whole:]
         numbers += readings[row * reading_bytes : (row + 1) * reading_bytes]
         raw = record.encode(
-            seq, track.token, nonce, form, tuning.revision, EDITION, operation.kind,
+            seq, track.token, nonce, form, config.revision, EDITION, operation.kind,
             int(flags[row]), now, numbers, notes,
         )  # fmt: skip
         raws.append(raw)
         if not goes_on:
             after = Track(
-                tuning, raw, raw, private, seq, track.token, operation.t, output[:whole],
-                watched[row], memory, notes.backlog, track.id_marks,
+                config, raw, raw, private, seq, track.token, operation.t, output[:whole],
+                watched[row], tentative, notes.backlog, track.id_marks,
             )  # fmt: skip
             tracks.append(after)

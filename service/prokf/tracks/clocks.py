@@ -41,7 +41,7 @@ def strays(timeline: Timeline, t: float, longest: int) -> Work[list[Entry]]:
     since = head.seq - min(entry.seq for entry in ahead) + 1
     if since >= longest - 2:
         return ahead  # the last chance, before the log loses them
-    has_lasted = since - len(leaders) + 1 >= timeline.tuning.window
+    has_lasted = since - len(leaders) + 1 >= timeline.config.window
 
     lead = time_of(leaders[0]) - t
     previous = time_of(behind[-1]) if behind else timeline.start_point.t
@@ -77,7 +77,7 @@ def _is_live(
     point = yield from timeline.whole_point(earlier)
     moved = replace(first.operation, t=point.t + usual_interval(behind))
     try:
-        (there,) = yield from replaying(timeline.tuning, point, [moved])
+        (there,) = yield from replaying(timeline.config, point, [moved])
     except Invalid:
         return False
     return bool(there.nis > MISFIT * surprise_threshold(len(moved.y)))

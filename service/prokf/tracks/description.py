@@ -8,7 +8,7 @@ from prokf.tracks.past import Past
 
 
 def description(session: str, past: Past) -> dict[str, Any]:
-    model, log = past.track.tuning.model, formats.read_log(past.kept[-health.DEPTH :])
+    model, log = past.track.config.model, formats.read_log(past.kept[-health.DEPTH :])
     return {
         "session": session,
         "spec": model.spec,

@@ -12,7 +12,17 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from prokf import record
-from prokf.record import PADDING, Backlog, Calibration, Form, Memory, Notes, Point, Private, Rewind
+from prokf.record import (
+    PADDING,
+    Backlog,
+    Calibration,
+    Form,
+    Notes,
+    Point,
+    Private,
+    Rewind,
+    Tentative,
+)
 from prokf.tracks.operations import FIRST_REVISION, Operation
 
 _NUMBER = np.dtype("<f8")
@@ -60,11 +70,11 @@ def unscored(point: Point) -> Point:
 def as_reported(point: Point) -> Point:
     """Without its private state."""
     state = point.state[: point.form.reported]
-    return replace(point, state=state, memory=None, watched=b"", is_whole=False)
+    return replace(point, state=state, tentative=None, watched=b"", is_whole=False)
 
 
-def _private_parts(point: Point) -> tuple[bytes, bytes, Memory]:
-    return point.state[point.form.reported :].tobytes(), point.watched, point.memory
+def _private_parts(point: Point) -> tuple[bytes, bytes, Tentative]:
+    return point.state[point.form.reported :].tobytes(), point.watched, point.tentative
 
 
 def private_of(point: Point) -> bytes:
@@ -83,7 +93,7 @@ def _private(noted: Private | bytes | int, beside: bytes = b"") -> Private:
 
 def _make_whole(point: Point, private: Private) -> Point:
     point.state = np.frombuffer(b"".join((point.state.data, private.numbers)))
-    point.watched, point.memory, point.is_whole = private.watched, private.memory, True
+    point.watched, point.tentative, point.is_whole = private.watched, private.tentative, True
     return point
 
 

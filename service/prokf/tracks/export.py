@@ -13,9 +13,10 @@ from prokf.errors import Invalid, Refusal, Unreadable
 from prokf.kernels.model import Model, build_model
 from prokf.kernels.rows import LARGEST_STORED
 from prokf.limits import Limits
-from prokf.record import EDITION, NO_TIME, Kind, Memory, Point, Reading, Rewind, Rival, Waiting
+from prokf.record import EDITION, NO_TIME, Kind, Point, Reading, Rewind, Rival, Tentative, Waiting
 from prokf.spec.base import Strict, covariance, validate
 from prokf.tracks import entries, formats
+from prokf.tracks.config import LAST_REVISION, Config
 from prokf.tracks.entries import Entry
 from prokf.tracks.fields import Answers
 from prokf.tracks.formats import BEFORE_REVISIONS
@@ -25,7 +26,6 @@ from prokf.tracks.past import Past
 from prokf.tracks.repeats import marks_of
 from prokf.tracks.starting import MOST_WAITING
 from prokf.tracks.track import NONCES, Track
-from prokf.tracks.tuning import LAST_REVISION, Tuning
 
 OWN_KEYS = {"noise": "noise", "u": "u", "at": "site"}
 """The inputs that an exported entry has a key for. Any others are under `given`."""
@@ -121,7 +121,7 @@ def export_session(session: str, past: Past) -> dict[str, Any]:
     log, track, ids = past.entries, past.track, past.ids or b""
     header = {"format": min(log[-1].point.edition, record.FORMAT), "session": session}
     exported = list(map(_exported, log))
-    return header | track.tuning.fields() | {"entries": exported, "recent_ids": ids.hex()}
+    return header | track.config.fields() | {"entries": exported, "recent_ids": ids.hex()}
 
 
 def _listed(numbers: Any) -> Any:
@@ -135,10 +135,10 @@ def _exported_point(point: Point, is_new: bool) -> dict[str, Any]:
     if point.edition > 2:
         fields |= {"edition": point.edition, "is_whole": point.is_whole}
         fields |= {k: v for k, v in (("watched", point.watched.hex()), ("parts", point.parts)) if v}
-    if isinstance(point.memory, Rival):
-        fields["rival"] = {key: _listed(value) for key, value in asdict(point.memory).items()}
-    elif point.memory and point.memory.readings:
-        readings = map(asdict, point.memory.readings)
+    if isinstance(point.tentative, Rival):
+        fields["rival"] = {key: _listed(value) for key, value in asdict(point.tentative).items()}
+    elif point.tentative and point.tentative.readings:
+        readings = map(asdict, point.tentative.readings)
         fields["waiting"] = [
             {k: _listed(v) for k, v in r.items() if k != "own" or v} for r in readings
         ]
@@ -181,16 +181,16 @@ def import_session(document: Any, limits: Limits) -> Past:
         earlier = {key: build_model(spec, limits).spec for key, spec in export.earlier.items()}
     except Refusal as refusal:
         raise refusal.within("spec") from None
-    tuning, token = Tuning(model, limits, export.revision, earlier), secrets.randbits(64)
+    config, token = Config(model, limits, export.revision, earlier), secrets.randbits(64)
     log: list[Entry] = []
     for index, exported in enumerate(export.entries):
         try:
             if log and exported.seq != log[-1].seq + 1:
                 raise Invalid(f"seq: got {exported.seq}, expected {log[-1].seq + 1}")
-            log.append(_entry(tuning, exported, token))
+            log.append(_entry(config, exported, token))
         except Refusal as refusal:
             raise refusal.within(f"entries[{index}]") from None
-    kept = tuning.kept(export.entries[-1].spare)
+    kept = config.kept(export.entries[-1].spare)
     if len(log) >= kept + record.CHECKPOINT_STEPS:
         raise Invalid(f"entries: got {len(log)}, but this server would keep only {kept}")
     for index, entry in enumerate(log):
@@ -201,7 +201,7 @@ def import_session(document: Any, limits: Limits) -> Past:
     nonce = next(NONCES)
     raws = [entries.encode(entry, nonce) for entry in log]
     ids = bytes.fromhex(export.recent_ids)
-    return Past(Track.read(tuning, raws[-1], b"", marks_of(ids)), raws, ids=ids)
+    return Past(Track.read(config, raws[-1], b"", marks_of(ids)), raws, ids=ids)
 
 
 def _array(name: str, numbers: list[float | None], *sizes: int) -> np.ndarray:
@@ -214,12 +214,12 @@ def _time(t: float | None) -> float:
     return NO_TIME if t is None else t
 
 
-def _model(tuning: Tuning, revision: int) -> Model:
+def _model(config: Config, revision: int) -> Model:
     try:
-        model = tuning.model_at(revision)
+        model = config.model_at(revision)
     except Unreadable:
         raise Invalid(f"revision: got {revision}, for which the export has no spec") from None
-    if model.shape.reported_size != tuning.model.shape.reported_size:
+    if model.shape.reported_size != config.model.shape.reported_size:
         raise Invalid(f"revision: got {revision}, whose spec has another state")
     return model
 
@@ -256,7 +256,7 @@ def _state(model: Model, numbers: list[float | None], edition: int, is_whole: bo
     return state
 
 
-def _memory(model: Model, given: ExportedPoint, edition: int) -> Memory:
+def _tentative(model: Model, given: ExportedPoint, edition: int) -> Tentative:
     if rival := given.rival:
         if not (model.shape.reacquires and given.started):
             raise Invalid("rival: expected none, as this track does not reacquire")
@@ -278,8 +278,8 @@ def _memory(model: Model, given: ExportedPoint, edition: int) -> Memory:
     return None if given.started or not given.is_whole else Waiting(tuple(readings))
 
 
-def _point(tuning: Tuning, given: ExportedPoint, t: float, entry: ExportedEntry) -> Point:
-    model = _model(tuning, given.revision)
+def _point(config: Config, given: ExportedPoint, t: float, entry: ExportedEntry) -> Point:
+    model = _model(config, given.revision)
     flags = formats.flags_of(
         started=given.started,
         converged=entry.converged,
@@ -290,26 +290,28 @@ def _point(tuning: Tuning, given: ExportedPoint, t: float, entry: ExportedEntry)
         flags = given.flags & ~record.UNSTARTED | flags & record.UNSTARTED
     edition = given.edition or (2 if entry.received else 1)
     state = _state(model, given.state, edition, given.is_whole)
-    point = Point(model.shape.form, given.revision, t, state, flags, _memory(model, given, edition))
+    point = Point(
+        model.shape.form, given.revision, t, state, flags, _tentative(model, given, edition)
+    )
     point.watched, point.edition, point.is_whole = (
         bytes.fromhex(given.watched),
         edition,
         given.is_whole,
     )
     point.parts = dict(given.parts) if given.parts else None
-    size = len(tuning.at(given.revision).fresh_watched) * given.is_whole
+    size = len(config.at(given.revision).fresh_watched) * given.is_whole
     if edition == EDITION and len(point.watched) != size:
         raise Invalid(f"watched: got {len(point.watched)} bytes, expected {size}")
     return point
 
 
-def _entry(tuning: Tuning, given: ExportedEntry, token: int) -> Entry:
+def _entry(config: Config, given: ExportedEntry, token: int) -> Entry:
     at, t, past = _time(given.at), _time(given.t), given.rewind
     is_late = given.status == "late"
     if at > t or (at < t) != is_late or (past.to > at if past else is_late):
         raise Invalid(f"at: got {at}, which does not fit t = {t}")
     revision = (past or given).revision
-    model = _model(tuning, revision)
+    model = _model(config, revision)
     if given.sensor and given.sensor not in model.slots:
         raise Invalid(f"sensor: got {given.sensor[:64]!r}, expected one of {model.sensor_names}")
     slot = model.slots.get(given.sensor)
@@ -319,7 +321,7 @@ def _entry(tuning: Tuning, given: ExportedEntry, token: int) -> Entry:
     operation.given, operation.notice = _given(model, given), given.notice
 
     scores = _array("scores", given.scores, *([2 + size, 0] if size else [0]))
-    point = _point(tuning, given, t, given)
+    point = _point(config, given, t, given)
     if size > point.form.components:
         raise Invalid(f"y: got {size} numbers, expected at most {point.form.components}")
     if scores.size:
@@ -330,5 +332,5 @@ def _entry(tuning: Tuning, given: ExportedEntry, token: int) -> Entry:
     held = math.inf if given.held is None else given.held
     entry.backlog, entry.is_late = formats.backlog_of(held, given.spare, given.spare_until), is_late
     if past:
-        entry.rewind = Rewind(past.to, _point(tuning, past, at, given), tuple(past.toggled))
+        entry.rewind = Rewind(past.to, _point(config, past, at, given), tuple(past.toggled))
     return entry

@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
 
 def needs_past(track: Track, outlook: Outlook) -> bool:
     """Whether it reaches a reading that was set aside, which then counts, as in a prediction."""
-    held = track.backlog.held if track.backlog and track.tuning.model.layout.timed else math.inf
+    held = track.backlog.held if track.backlog and track.config.model.layout.timed else math.inf
     return held <= track.t + max(outlook.horizons)
 
 
@@ -46,7 +46,7 @@ def forecast(
     kernels: Kernels, session: str, past: Past, outlook: Outlook, wanted: Wanted
 ) -> list[Estimate]:
     """An estimate for each horizon. Unless it `needs_past`, the head is enough of `past`."""
-    head, model = entries.decode(past.track.head), past.track.tuning.model
+    head, model = entries.decode(past.track.head), past.track.config.model
     sensor, by_horizon = chosen_sensor(model, outlook.sensor), _points(kernels, past, outlook)
     points = [by_horizon[dt] for dt in outlook.horizons]
 
@@ -69,28 +69,30 @@ def forecast(
 
 
 def _points(kernels: Kernels, past: Past, outlook: Outlook) -> dict[float, Point]:
-    tuning, now, horizons = past.track.tuning, past.track.point(), outlook.horizons
-    model, limits = tuning.model, tuning.limits
+    config, now, horizons = past.track.config, past.track.point(), outlook.horizons
+    model, limits = config.model, config.limits
 
     def prediction(kind: Kind, dt: float | None = None) -> Operation:
         body = {"dt": dt, "u": outlook.u}
         operation = prepare(model, Kind.PREDICT_TO, body, now.t, limits.magnitude)
-        return replace(operation, kind=kind, revision=tuning.revision)
+        return replace(operation, kind=kind, revision=config.revision)
 
-    aside = Timeline(tuning, past.decoded).aside if needs_past(past.track, outlook) else []
+    aside = Timeline(config, past.decoded).aside if needs_past(past.track, outlook) else []
     waiting = sorted((entry.operation for entry in aside), key=lambda operation: operation.t)
-    present = replace(now, memory=None) if isinstance(now.memory, Rival) and not aside else now
+    present = (
+        replace(now, tentative=None) if isinstance(now.tentative, Rival) and not aside else now
+    )
     if not model.layout.timed:
-        most = min(MAX_STEPS, limits.change_bytes // tuning.entry_bytes)
+        most = min(MAX_STEPS, limits.change_bytes // config.entry_bytes)
         if wrong := [dt for dt in horizons if dt != int(dt) or dt > most]:
             raise Invalid(f"dt: got {wrong[0]}, expected a whole number of steps up to {most}")
         steps = [prediction(Kind.PREDICT_TO)] * int(max(horizons))
-        return dict(enumerate([present, *replay(tuning, kernels, present, steps)]))
+        return dict(enumerate([present, *replay(config, kernels, present, steps)]))
     ordered = sorted(set(horizons))
     steps = [prediction(Kind.PREDICT_BY, dt) for dt in ordered]
     if model.shape.integrates and not waiting:
-        return dict(zip(ordered, replay(tuning, kernels, present, steps), strict=True))
+        return dict(zip(ordered, replay(config, kernels, present, steps), strict=True))
     # One step costs the same whatever its length, and a formula in dt need not add up.
     paths = ([*(o for o in waiting if now.t <= o.t <= step.t), step] for step in steps)
-    ends = (replay(tuning, kernels, present, path)[-1] for path in paths)
+    ends = (replay(config, kernels, present, path)[-1] for path in paths)
     return dict(zip(ordered, ends, strict=True))

@@ -14,7 +14,7 @@ from msgspec import Struct, msgpack
 
 from prokf import record
 from prokf.kernels.step import surprise_threshold
-from prokf.record import Backlog, Calibration, Form, Given, Memory, Point, Rewind, Waiting
+from prokf.record import Backlog, Calibration, Form, Given, Point, Rewind, Tentative, Waiting
 from prokf.tracks import entries
 from prokf.tracks.entries import Entry
 from prokf.tracks.operations import Operation
@@ -91,8 +91,8 @@ def _from_format_1(raw: bytes) -> Entry:
     def point_at(t: float, state: np.ndarray, started: bool) -> Point:
         converged, missing = bool(header.flags & _CONVERGED_1), header.status == _MISSING_1
         flags = flags_of(started=started, converged=converged, missing=missing, scores=scores)
-        memory = None if started else Waiting()
-        return Point(form, BEFORE_REVISIONS, t, state, flags, memory, edition=1)
+        tentative = None if started else Waiting()
+        return Point(form, BEFORE_REVISIONS, t, state, flags, tentative, edition=1)
 
     point, rewind = point_at(header.t, state, bool(header.flags & _STARTED_1)), None
     if scores:
@@ -116,10 +116,10 @@ class _Point2(Struct, array_like=True):
     t: float
     state: np.ndarray
     flags: int = 0
-    memory: Memory = None
+    tentative: Tentative = None
 
     def current(self) -> Point:
-        (states, _, components, traits), rest = self.form, (self.state, self.flags, self.memory)
+        (states, _, components, traits), rest = self.form, (self.state, self.flags, self.tentative)
         return Point(Form(states, components, traits), self.revision, self.t, *rest, edition=2)
 
 
@@ -131,7 +131,7 @@ class _Notes2(Struct, array_like=True):
     at: np.ndarray | None = None
     calibration: Calibration | None = None
     notice: str | None = None
-    memory: Memory = None
+    tentative: Tentative = None
     backlog: Backlog | None = None
     rewind: tuple[float, _Point2, tuple[int, ...]] | None = None
     reading_t: float | None = None
@@ -147,7 +147,7 @@ def _from_format_2(raw: bytes) -> Entry:
     numbers = np.frombuffer(raw, "<f8", size + 3 + 2 * components, _HEADER_2.size)
     notes = _decode_notes_2(raw[_HEADER_2.size + numbers.nbytes : -4])
     t, nis, score, *vectors = numbers[size:].tolist()
-    point = _Point2(tuple(form), revision, t, numbers[:size], flags, notes.memory).current()
+    point = _Point2(tuple(form), revision, t, numbers[:size], flags, notes.tentative).current()
     point.nis, point.log_likelihood, point.innovation = nis, score, vectors[:components]
     at, y = t if notes.reading_t is None else notes.reading_t, vectors[components:]
     given = _given(noise=notes.noise, u=notes.u, at=notes.at)

@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from prokf.record import ADAPTS, ANY_ALARM, EDITION, EVENTS, NO_TIME, UNSTARTED, Kind, Point
 from prokf.tracks import entries, smoothing
 from prokf.tracks.advance import Kernels
+from prokf.tracks.config import Config
 from prokf.tracks.entries import Entry, own_point
 from prokf.tracks.lockstep import alone
 from prokf.tracks.operations import FIRST_REVISION, Operation, rows_of
 from prokf.tracks.past import Past
 from prokf.tracks.timeline import Timeline
-from prokf.tracks.tuning import Tuning
 
 
 class History:
@@ -47,20 +47,20 @@ def _is_before_any_step(entry: Entry) -> bool:
 
 def history(kernels: Kernels, past: Past, smooth: bool) -> History:
     """What was reported is given as it is stored, unless a late reading has passed over it."""
-    tuning = past.track.tuning
-    timeline = Timeline(tuning, past.entries)
+    config = past.track.config
+    timeline = Timeline(config, past.entries)
     start, log = timeline.start, [timeline.start, *timeline.entries]
     replayed = alone(kernels, timeline.points(_can_be_smoothed if smooth else lambda _: True))
     points = [timeline.start_point]
     for entry, point in zip(timeline.entries, replayed, strict=True):
         points.append(_with_answers(point, entry) if point else own_point(entry))
     if smooth:
-        points = [tuning.carried(point, point.revision or FIRST_REVISION) for point in points]
-        points = _smoothed(tuning, kernels, points, [entry.operation for entry in log])
+        points = [config.carried(point, point.revision or FIRST_REVISION) for point in points]
+        points = _smoothed(config, kernels, points, [entry.operation for entry in log])
 
     # The oldest entry is only there to replay from, unless it is where the track began.
     is_own = start.operation.kind == Kind.START or start is not timeline.base or len(log) == 1
-    beyond = len(log) - tuning.model.history
+    beyond = len(log) - config.model.history
     first = max(0 if beyond == 1 and start.seq == 0 else beyond, int(not is_own))
     in_place = [
         replace(entry, point=entries.as_reported(point), rewind=None, backlog=None)
@@ -85,13 +85,13 @@ def _can_be_smoothed(point: Point) -> bool:
 
 
 def _smoothed(
-    tuning: Tuning, kernels: Kernels, points: list[Point], operations: list[Operation]
+    config: Config, kernels: Kernels, points: list[Point], operations: list[Operation]
 ) -> list[Point]:
     """`operations[k]` is what led to `points[k]`."""
     states, flags = [point.state for point in points], np.array([point.flags for point in points])
-    memories = {index: point.memory for index, point in enumerate(points)}
+    tentatives = {index: point.tentative for index, point in enumerate(points)}
     parts = smoothing.stretches(
-        states, flags, memories, lambda index: tuning.model_at(points[index].revision)
+        states, flags, tentatives, lambda index: config.model_at(points[index].revision)
     )
     filtered = [replace(point, state=state) for point, state in zip(points, states, strict=True)]
     smoothed = [state.copy() for state in states]
@@ -99,11 +99,11 @@ def _smoothed(
     for part in parts:
         revised = None
         for revision, group in groupby(reversed(part[1:]), lambda k: points[k].revision):
-            model, backwards = tuning.model_at(revision), list(group)
+            model, backwards = config.model_at(revision), list(group)
             is_blank = smoothing.is_blank(model, has_no_sensor, flags)
             run = range(backwards[-1], backwards[0] + 1)
             for steps in smoothing.pieces(run, is_blank, model.rows_per_call):
-                before = [tuning.carried(filtered[steps[0] - 1], revision)]
+                before = [config.carried(filtered[steps[0] - 1], revision)]
                 chain = before + [filtered[k] for k in steps]
                 revised = smoothing.smooth(
                     model,
@@ -116,7 +116,7 @@ def _smoothed(
                     later=revised,
                 )
                 for step, numbers in zip(steps, revised, strict=True):
-                    own = tuning.model_at(points[step - 1].revision)
+                    own = config.model_at(points[step - 1].revision)
                     smoothing.revise(own, smoothed[step - 1], numbers)
     return [
         point if point.flags & UNSTARTED else replace(point, state=state)

@@ -93,15 +93,15 @@ class _Log:
                     answers += [refusal.with_traceback(None)] * len(unit.kinds)
         track, ids = self._track, b"".join(map(hash_id, self._places))
         if ids:
-            track.id_marks = recent(track.id_marks, marks_of(ids), track.tuning.remembered)
+            track.id_marks = recent(track.id_marks, marks_of(ids), track.config.remembered)
         return Applied(track, self._added, ids, answers)
 
     def _apply(self, job: Job) -> Work[list[Result]]:
         """All of the requests or none. A refusal's `item` is the index of the one at fault."""
-        tuning, count, present = self._track.tuning, len(job.kinds), self._track.t
+        config, count, present = self._track.config, len(job.kinds), self._track.t
         presents = [present, *[None] * (count - 1)]
         operations, refusals, _ = prepare_all(
-            [tuning.model] * count, presents, job.kinds, job.fields, tuning.limits.magnitude
+            [config.model] * count, presents, job.kinds, job.fields, config.limits.magnitude
         )
         if refusals:
             item = min(refusals)
@@ -139,7 +139,7 @@ class _Log:
                 if self._is_repeated(first.id):
                     answers.append(Duplicate(self._first_answer(first.id), first.id))
                 elif self._track.accepts(first, present):
-                    most = min(track.tuning.model.rows_per_call, LONGEST_RUN)
+                    most = min(track.config.model.rows_per_call, LONGEST_RUN)
                     run = self._run(operations, done, most, self._track.accepts)
                     raws, self._track = yield Ask(extend_all, (self._track, run, self._nonce))
                     answers += self._keep(raws, run)
@@ -212,7 +212,7 @@ class _Log:
         """The points of `new` are whole, and stay so in those that are checkpoints."""
         track, raws, private = self._track, [], b""
         for entry in new:
-            is_due = not entry.seq % track.tuning.checkpoint_steps
+            is_due = not entry.seq % track.config.checkpoint_steps
             # The log may come to start at a reset or a retune, or where entries were set aside.
             if is_due or entry.rewind is None or entry.rewind.toggled:
                 private, stored = b"", entry
@@ -221,22 +221,22 @@ class _Log:
                 point = entries.as_reported(entry.point)
                 stored = replace(entry, point=point, seal=crc32(private))
             raws.append(entries.encode(stored, self._nonce))
-        self._track = Track.read(track.tuning, raws[-1], private, track.id_marks)
+        self._track = Track.read(track.config, raws[-1], private, track.id_marks)
         return self._keep(raws, [entry.operation for entry in new])
 
     def _entry(self, operation: Operation, point: Point, number: int = 1) -> Entry:
         """The `number`th from now."""
         track = self._track
         entry = Entry(track.seq + number, track.token, int(time.time()), operation, point)
-        entry.calibration = track.tuning.model.calibration
+        entry.calibration = track.config.model.calibration
         entry.backlog = backlog_at(track.backlog, entry.seq)
         return entry
 
     def _reset(self, operation: Operation, body: dict[str, Any]) -> list[bytes]:
-        tuning = self._track.tuning
+        config = self._track.config
         if initial := body.get("initial"):
-            check_magnitude(initial.model_dump(), tuning.limits.magnitude, "initial")
-        point = starting_point(tuning, initial)
+            check_magnitude(initial.model_dump(), config.limits.magnitude, "initial")
+        point = starting_point(config, initial)
         entry = self._entry(replace(operation, t=point.t), point)
         entry.backlog = None
         return self._add([entry])
@@ -244,20 +244,20 @@ class _Log:
     def _retune(self, operation: Operation, body: dict[str, Any]) -> Work[bytes]:
         if self._past.is_partial:
             raise NeedsPast
-        old = self._track.tuning
+        old = self._track.config
         in_use = {revision for entry in self._entries() for revision in revisions_of(entry)}
-        tuning = old.patched(body["patch"], in_use)
-        if tuning is old:
+        config = old.patched(body["patch"], in_use)
+        if config is old:
             return self._track.head
-        point = tuning.carried(self._track.point(), tuning.revision)
+        point = config.carried(self._track.point(), config.revision)
         # A step that goes nowhere refuses a model that cannot be compiled, and has the new answers.
-        (shown,) = yield Ask(run_all, Run(tuning, point, [operation], is_replay=False))
+        (shown,) = yield Ask(run_all, Run(config, point, [operation], is_replay=False))
         point.parts = lasting(shown.parts)
-        self._track = replace(self._track, tuning=tuning)
+        self._track = replace(self._track, config=config)
         return self._add([self._entry(operation, point)])[0]
 
     def _kept(self) -> int:
-        return self._track.tuning.kept(self._track.backlog.spare if self._track.backlog else 0)
+        return self._track.config.kept(self._track.backlog.spare if self._track.backlog else 0)
 
     def _entries(self) -> Sequence[Entry]:
         """The log as it would be stored now, as far as it is loaded."""
@@ -268,19 +268,19 @@ class _Log:
         most = kept + record.CHECKPOINT_STEPS
         log = self._past.decoded[-most:] + self._decoded[-most:]
         log[-1] = entries.whole_head(log[-1], self._track.private)
-        return from_checkpoint(log, kept, self._track.tuning)
+        return from_checkpoint(log, kept, self._track.config)
 
     def _insert(self, operations: list[Operation]) -> Work[list[bytes]]:
         """Fuses operations that are in order of time; only the first, if it sets entries aside."""
         track, t = self._track, operations[0].t
         if operations[0].kind == Kind.PREDICT_TO and t < track.t:
             raise TooLate(f"t: got {t}, expected the session's {track.t} or later")
-        tuning, log = track.tuning, self._entries()
+        config, log = track.config, self._entries()
         is_partial = self._past.is_partial and len(log) < self._kept()
         if is_partial and track.backlog and track.backlog.held < np.inf:
             raise NeedsPast  # what is set aside may be among the rest
-        timeline = Timeline(tuning, log, is_partial)
-        longest = tuning.kept(MOST_SPARE * tuning.window)
+        timeline = Timeline(config, log, is_partial)
+        longest = config.kept(MOST_SPARE * config.window)
         timeline.check_reach(t)
         if strays := (yield from clocks.strays(timeline, operations[-1].t, longest)):
             operations = operations[:1]
@@ -289,18 +289,18 @@ class _Log:
 
         # The states that they passed over are stale. For as long as they are in the history, those
         # can be worked out only from all the operations that they came behind, and a checkpoint.
-        slack = tuning.checkpoint_steps - 1
-        spare = min(inserted.depth, longest - tuning.window + len(operations) - 1) + slack
+        slack = config.checkpoint_steps - 1
+        spare = min(inserted.depth, longest - config.window + len(operations) - 1) + slack
         spare = max(spare, track.backlog.spare if track.backlog else 0)
         toggled = (*(entry.seq for entry in strays), *(-entry.seq for entry in inserted.restored))
         new, present = [], self._present(inserted, log[-1].point)
         for number, (operation, own) in enumerate(zip(operations, inserted.own, strict=True), 1):
             own.flags &= ~record.EVENTS
             entry = self._entry(operation, _scored_by(present, own), number)
-            entry.backlog = Backlog(inserted.held, spare, entry.seq + tuning.window + slack)
+            entry.backlog = Backlog(inserted.held, spare, entry.seq + config.window + slack)
             then = replace(entries.unscored(own), flags=own.flags, parts=own.parts or None)
             replaces_one = number == 1 and (inserted.passes_checkpoint or toggled)
-            if entry.seq % tuning.checkpoint_steps and not replaces_one:
+            if entry.seq % config.checkpoint_steps and not replaces_one:
                 then = entries.as_reported(then)
             entry.rewind = Rewind(inserted.to if number == 1 else own.t, then, toggled)
             entry.is_late = operation.t < present.t
@@ -310,9 +310,9 @@ class _Log:
     def _present(self, inserted: Inserted, head: Point) -> Point:
         """The replayed present, but with what watchers have said and cannot take back."""
         track, present = self._track, inserted.present
-        if (watchers := track.tuning.watchers) is None:
+        if (watchers := track.config.watchers) is None:
             return present
-        present = track.tuning.carried(present, track.tuning.revision)
+        present = track.config.carried(present, track.config.revision)
         states = map(np.frombuffer, (present.watched, track.watched))
         watched, parts = np.where(watchers.rewinds, *states), lasting(head.parts)
         return replace(present, watched=watched.tobytes(), parts=parts | (present.parts or {}))

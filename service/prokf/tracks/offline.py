@@ -14,13 +14,13 @@ from prokf.kernels.loop import Builder, Kernel, compile_step
 from prokf.kernels.model import Model
 from prokf.kernels.shape import Shape
 from prokf.limits import Limits
-from prokf.record import Kind, Memory, Parts
+from prokf.record import Kind, Parts, Tentative
 from prokf.tracks import smoothing
 from prokf.tracks.advance import Kernels, advance_from, points_of
+from prokf.tracks.config import Config
 from prokf.tracks.inputs import read
 from prokf.tracks.operations import prepare
 from prokf.tracks.track import starting_point
-from prokf.tracks.tuning import Tuning
 
 CHUNK = 4096
 
@@ -148,8 +148,8 @@ def filter_track(
     readings.check()
     states = np.empty((len(times), shape.smoothed_size if smooth else shape.reported_size))
     innovation, flags = np.empty(values.shape), np.empty(len(times), np.uint8)
-    memories: dict[int, Memory] = {}
-    point, chunk = starting_point(Tuning(model, Limits()), None), min(CHUNK, model.rows_per_call)
+    tentatives: dict[int, Tentative] = {}
+    point, chunk = starting_point(Config(model, Limits()), None), min(CHUNK, model.rows_per_call)
     watching = _Watching(model)
     for first in range(0, len(times), chunk):
         part = slice(first, first + chunk)
@@ -164,12 +164,12 @@ def filter_track(
         states[part], flags[part] = points["state"][:, : states.shape[1]], steps.outputs["flags"]
         innovation[part] = points["innovation"][:, : values.shape[1]]
         if smooth:
-            memories |= {first + row: memory for row, memory in steps.memories.items()}
+            tentatives |= {first + row: tentative for row, tentative in steps.tentatives.items()}
         (point,) = points_of(steps, point, slice(-1, None))
         if progress:
             progress(len(points))
     if smooth:
-        _smooth_in_place(readings, kernels.smoother(shape), states, flags.copy(), memories, chunk)
+        _smooth_in_place(readings, kernels.smoother(shape), states, flags.copy(), tentatives, chunk)
 
     size, own = model.layout.size, len(model.state_names)
     variance = states[:, size + record.triangle_index(size).diagonal()[:own]]
@@ -192,12 +192,12 @@ def _smooth_in_place(
     kernel: Kernel,
     states: np.ndarray,
     flags: np.ndarray,
-    memories: dict[int, Memory],
+    tentatives: dict[int, Tentative],
     chunk: int,
 ) -> None:
     model = readings.model
     is_blank = smoothing.is_blank(model, False, flags)
-    for stretch in smoothing.stretches(states, flags, memories, lambda _: model):
+    for stretch in smoothing.stretches(states, flags, tentatives, lambda _: model):
         # Chunks share a row, whose filtered state is needed once more after it is smoothed.
         shared, done = states[stretch[-1]].copy(), None
         for piece in smoothing.pieces(stretch[1:], is_blank, chunk):

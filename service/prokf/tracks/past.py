@@ -6,10 +6,10 @@ from itertools import chain
 
 from prokf import record
 from prokf.tracks import entries, formats
+from prokf.tracks.config import Config
 from prokf.tracks.entries import Entry
 from prokf.tracks.operations import FIRST_REVISION
 from prokf.tracks.track import Track
-from prokf.tracks.tuning import Tuning
 
 EVERYTHING = 2**31
 DEPTHS = (8, 64, 1024, EVERYTHING)
@@ -21,11 +21,11 @@ def to_load(depth: int, checkpoint_steps: int) -> int:
     return min(depth + checkpoint_steps - 1, EVERYTHING)
 
 
-def from_checkpoint(log: Sequence[Entry], kept: int, tuning: Tuning) -> Sequence[Entry]:
+def from_checkpoint(log: Sequence[Entry], kept: int, config: Config) -> Sequence[Entry]:
     """The last `kept` entries, and those before them that it takes to start at a checkpoint."""
     # A retune lets go of the specs of entries that only wait to be trimmed.
-    beyond = range(len(log) - tuning.window - 1, -1, -1)
-    log = log[next((k + 1 for k in beyond if not tuning.has(revisions_of(log[k]))), 0) :]
+    beyond = range(len(log) - config.window - 1, -1, -1)
+    log = log[next((k + 1 for k in beyond if not config.has(revisions_of(log[k]))), 0) :]
     oldest = max(len(log) - kept, 0)
     places = chain(range(oldest, -1, -1), range(oldest + 1, len(log)))
     return log[next(place for place in places if log[place].point.is_whole) :]
@@ -61,7 +61,7 @@ class Past:
         """Those that are kept, from a checkpoint on. The last is whole."""
         *older, head = self.decoded
         log = [*older, entries.whole_head(head, self.track.private)]
-        return from_checkpoint(log, self.track.kept(), self.track.tuning)
+        return from_checkpoint(log, self.track.kept(), self.track.config)
 
     @cached_property
     def by_id(self) -> dict[str, bytes]:

@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from prokf.answers.kernel import compile_watchers
 from prokf.answers.watchers import watch
 from prokf.errors import Invalid
-from prokf.record import Kind, Memory, Parts, Point
+from prokf.record import Kind, Parts, Point, Tentative
 from prokf.tracks.advance import Kernels, Steps, advance, points_of
+from prokf.tracks.config import Config
 from prokf.tracks.entries import unscored
 from prokf.tracks.lockstep import Ask, Work, alone
 from prokf.tracks.operations import Operation, rows_of
-from prokf.tracks.tuning import Tuning
 
 
 class Start(Protocol):
@@ -26,7 +26,7 @@ class Start(Protocol):
     @property
     def t(self) -> float: ...
     @property
-    def memory(self) -> Memory: ...
+    def tentative(self) -> Tentative: ...
     @property
     def watched(self) -> bytes: ...
 
@@ -43,26 +43,26 @@ class Stepped(NamedTuple):
 
 def step(
     kernels: Kernels,
-    tunings: Sequence[Tuning],
+    configs: Sequence[Config],
     starts: Sequence[Start],
     ranks: Sequence[int],
     operations: Sequence[Operation],
 ) -> Stepped:
     """All are by row: its spec, its track before its run, and its place in that run.
 
-    The specs are of one `Tuning.group`.
+    The specs are of one `Config.group`.
     """
-    rows = rows_of([tuning.model for tuning in tunings], operations)
+    rows = rows_of([config.model for config in configs], operations)
     rows["state"] = np.frombuffer(b"".join([s.state for s in starts])).reshape(len(rows), -1)
     rows["since"], rows["chained"] = [start.t for start in starts], ranks
     firsts = [row for row, rank in enumerate(ranks) if not rank]
-    models, memories = [tunings[k].model for k in firsts], [starts[k].memory for k in firsts]
-    steps = advance(kernels.step(models[0].shape), rows, models, memories)
-    if (watchers := tunings[0].watchers) is None:
+    models, tentatives = [configs[k].model for k in firsts], [starts[k].tentative for k in firsts]
+    steps = advance(kernels.step(models[0].shape), rows, models, tentatives)
+    if (watchers := configs[0].watchers) is None:
         return Stepped(rows, steps, [b""] * len(rows), [])
 
     before = np.frombuffer(b"".join([starts[k].watched for k in firsts])).reshape(len(firsts), -1)
-    each: Any = [tuning.watchers for tuning in tunings]
+    each: Any = [config.watchers for config in configs]
     seen = watch(kernels.of(compile_watchers, watchers.shape), each, rows, steps.outputs, before)
     steps.outputs["flags"] += seen["flags"]
     states, size = seen["state"].tobytes(), before[0].nbytes
@@ -71,7 +71,7 @@ def step(
 
 
 class Run(NamedTuple):
-    tuning: Tuning
+    config: Config
     start: Point
     operations: Sequence[Operation]
     is_replay: bool = True
@@ -81,11 +81,11 @@ class Run(NamedTuple):
 def run_all(kernels: Kernels, runs: list[Run]) -> list[list[Point] | Invalid]:
     """The points of each run, with one kernel call for each group."""
     found: list[Any] = [None] * len(runs)
-    order = sorted(range(len(runs)), key=lambda place: runs[place].tuning.group)
-    for _, alike in groupby(order, lambda place: runs[place].tuning.group):
+    order = sorted(range(len(runs)), key=lambda place: runs[place].config.group)
+    for _, alike in groupby(order, lambda place: runs[place].config.group):
         places = list(alike)
         by_row = [
-            (runs[place].tuning, runs[place].start, rank, operation)
+            (runs[place].config, runs[place].start, rank, operation)
             for place in places
             for rank, operation in enumerate(runs[place].operations)
         ]
@@ -98,7 +98,7 @@ def run_all(kernels: Kernels, runs: list[Run]) -> list[list[Point] | Invalid]:
 
 def _points(run: Run, stepped: Stepped, rows: slice) -> list[Point]:
     points = points_of(stepped.steps, run.start, rows)
-    if watchers := run.tuning.watchers:
+    if watchers := run.config.watchers:
         for row, point in enumerate(points, rows.start):
             parts: Parts = {}
             for each, own in zip(watchers.watches, watchers.shape.report_slices, strict=True):
@@ -108,16 +108,16 @@ def _points(run: Run, stepped: Stepped, rows: slice) -> list[Point]:
     return points
 
 
-def replaying(tuning: Tuning, point: Point, operations: Sequence[Operation]) -> Work[list[Point]]:
+def replaying(config: Config, point: Point, operations: Sequence[Operation]) -> Work[list[Point]]:
     """The state after each operation, each under the spec of its own revision."""
     points: list[Point] = []
     for (revision, is_retune), group in groupby(
         operations, lambda operation: (operation.revision, operation.kind == Kind.RETUNE)
     ):
-        then, run = tuning.at(revision), list(group)
+        then, run = config.at(revision), list(group)
         for first in range(0, len(run), then.model.rows_per_call):
             part = run[first : first + then.model.rows_per_call]
-            start = tuning.carried(points[-1] if points else point, revision)
+            start = config.carried(points[-1] if points else point, revision)
             if is_retune:
                 points += [replace(unscored(start), t=operation.t) for operation in part]
             else:
@@ -126,6 +126,6 @@ def replaying(tuning: Tuning, point: Point, operations: Sequence[Operation]) -> 
 
 
 def replay(
-    tuning: Tuning, kernels: Kernels, point: Point, operations: Sequence[Operation]
+    config: Config, kernels: Kernels, point: Point, operations: Sequence[Operation]
 ) -> list[Point]:
-    return alone(kernels, replaying(tuning, point, operations))
+    return alone(kernels, replaying(config, point, operations))

@@ -12,7 +12,7 @@ from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
 from prokf.kernels.smoother import output_dtype, row_dtype
 from prokf.models.start import wide_variances
-from prokf.record import NO_TIME, Memory, Rival
+from prokf.record import NO_TIME, Rival, Tentative
 from prokf.tracks.rivals import is_at_null_island
 
 FEW = 10
@@ -21,7 +21,10 @@ UNREAD = record.DOUBTED | record.RESTARTED
 
 
 def stretches(
-    states: Any, flags: np.ndarray, memories: Mapping[int, Memory], model_at: Callable[[int], Model]
+    states: Any,
+    flags: np.ndarray,
+    tentatives: Mapping[int, Tentative],
+    model_at: Callable[[int], Model],
 ) -> list[range]:
     """The steps that belong together. Changes `states` and `flags` to what they were in truth.
 
@@ -33,14 +36,14 @@ def stretches(
     for restart in np.flatnonzero(flags & record.RESTARTED).tolist():
         birth = restart
         # Not by its age, since a retune is a step here and none to the rival.
-        while birth > firsts[-1] and isinstance(rival := memories.get(birth - 1), Rival):
+        while birth > firsts[-1] and isinstance(rival := tentatives.get(birth - 1), Rival):
             if rival.is_displaced:
                 break
             birth -= 1
             if rival.age == 0 and flags[birth] & record.DOUBTED:
                 break
         for index in range(birth, restart):
-            gathering = memories[index]
+            gathering = tentatives[index]
             assert isinstance(gathering, Rival)
             states[index] = gathering.state[: len(states[index])]
         # A track may be unconfirmed and still rest on many partial readings, or other sensors'.

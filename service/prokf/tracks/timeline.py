@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 from prokf.errors import Refusal, TooLate
 from prokf.record import NO_TIME, Kind, Point
+from prokf.tracks.config import Config, takes_alike
 from prokf.tracks.entries import Entry, own_point
 from prokf.tracks.lockstep import Work
 from prokf.tracks.operations import FIRST_REVISION, Operation, note_unused_control
 from prokf.tracks.runs import replaying
-from prokf.tracks.tuning import Tuning, takes_alike
 
 DAY = 86400.0
 ROOM_BEFORE_THE_FIRST = 1000
@@ -59,9 +59,9 @@ def _is_whole(entry: Entry) -> bool:
 
 
 class Timeline:
-    def __init__(self, tuning: Tuning, log: Sequence[Entry], is_partial: bool = False) -> None:
+    def __init__(self, config: Config, log: Sequence[Entry], is_partial: bool = False) -> None:
         """`log` starts at a checkpoint. It `is_partial` if older entries are kept but not given."""
-        self.tuning, self.head, self.is_partial = tuning, log[-1], is_partial
+        self.config, self.head, self.is_partial = config, log[-1], is_partial
         first = 0
         for index, entry in enumerate(log):
             toggled = entry.rewind.toggled if entry.rewind else ()
@@ -127,7 +127,7 @@ class Timeline:
 
     def _replayed(self, first: int, end: int) -> Work[list[Point]]:
         point = own_point(self.entries[first - 1]) if first else self.start_point
-        return replaying(self.tuning, point, [e.operation for e in self.entries[first:end]])
+        return replaying(self.config, point, [e.operation for e in self.entries[first:end]])
 
     def whole_point(self, entry: Entry) -> Work[Point]:
         """The state at one of `entries`, to start a step from."""
@@ -166,7 +166,7 @@ class Timeline:
             previous = merged[place - 1] if place else point
             self._place(merged[place], previous, is_last, item)
         try:
-            points = yield from replaying(self.tuning, point, merged)
+            points = yield from replaying(self.config, point, merged)
         except Refusal as refusal:
             refusal.extensions["item"] = 0  # and not its place in the replay
             raise
@@ -188,17 +188,17 @@ class Timeline:
         self, operation: Operation, previous: Operation | Point, is_last: bool, item: int
     ) -> None:
         """Gives a new operation the spec that held at its time."""
-        tuning = self.tuning
-        operation.revision = tuning.revision if is_last else previous.revision or FIRST_REVISION
-        model = tuning.model_at(operation.revision)
-        if not takes_alike(model, tuning.model, operation.sensor, operation.given or ()):
+        config = self.config
+        operation.revision = config.revision if is_last else previous.revision or FIRST_REVISION
+        model = config.model_at(operation.revision)
+        if not takes_alike(model, config.model, operation.sensor, operation.given or ()):
             raise TooLate(
                 f"t: got {operation.t}, when the spec did not yet take such a reading", item=item
             )
         note_unused_control(model, operation, previous.t)
 
     def check_reach(self, t: float) -> None:
-        window, position = self.tuning.window, self.position_of(t)
+        window, position = self.config.window, self.position_of(t)
         is_long = len(self.entries) >= window
         earliest = self.entries[-window].operation.t if is_long else self.start_point.t
         if t >= earliest > NO_TIME:

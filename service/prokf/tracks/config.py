@@ -13,7 +13,7 @@ from prokf.answers.watchers import watchers_of
 from prokf.errors import Conflict, Invalid, Unreadable
 from prokf.kernels.model import SETTLED, Model, build_model, stored_model
 from prokf.limits import Limits
-from prokf.record import CHECKPOINT_STEPS, EDITION, Memory, Point, Rival, Waiting
+from prokf.record import CHECKPOINT_STEPS, EDITION, Point, Rival, Tentative, Waiting
 from prokf.tracks import repeats
 from prokf.tracks.estimates import estimate_bytes
 from prokf.tracks.formats import BEFORE_REVISIONS
@@ -32,7 +32,7 @@ SUPPORT_2 = ("readings", "silence", "interval", "tolerance")
 """What ends the state of a track that reacquires, in edition 2."""
 
 
-class Tuning:
+class Config:
     def __init__(
         self,
         model: Model,
@@ -43,7 +43,7 @@ class Tuning:
         """`earlier` has specs by revision."""
         self.model, self.limits, self.revision = model, limits, revision
         self.earlier = earlier or {}
-        self._revisions: dict[int, Tuning] = {}
+        self._revisions: dict[int, Config] = {}
         self.watchers = watchers = watchers_of(model)
         self.group = id(model.shape), id(watchers.shape) if watchers else 0
         """Equal for specs that run on the same kernels."""
@@ -81,7 +81,7 @@ class Tuning:
         return {"spec": self.model.spec, "revision": self.revision, "earlier": self.earlier}
 
     @classmethod
-    def read(cls, stored: bytes, limits: Limits) -> "Tuning":
+    def read(cls, stored: bytes, limits: Limits) -> "Config":
         try:
             document = orjson.loads(stored)
             if not 0 < document["format"] <= record.FORMAT or stored[:10] != b'{"format":':
@@ -98,20 +98,20 @@ class Tuning:
     def kept(self, spare: int) -> int:
         return min(self.window + spare, self._room)
 
-    def at(self, revision: int) -> "Tuning":
+    def at(self, revision: int) -> "Config":
         """The spec as it was then."""
         if (number := revision or FIRST_REVISION) == self.revision:
             return self
         if number not in self._revisions:
             if (spec := self.earlier.get(str(number))) is None:
                 raise record.unreadable()
-            self._revisions[number] = Tuning(_stored(spec), self.limits, number)
+            self._revisions[number] = Config(_stored(spec), self.limits, number)
         return self._revisions[number]
 
     def has(self, revisions: Iterable[int]) -> bool:
         return all(number == self.revision or str(number) in self.earlier for number in revisions)
 
-    def revisions(self) -> list["Tuning"]:
+    def revisions(self) -> list["Config"]:
         """This one, and those of the earlier ones that this server can still use."""
         found = [self]
         for number in self.earlier:
@@ -122,7 +122,7 @@ class Tuning:
     def model_at(self, revision: int) -> Model:
         return self.at(revision).model
 
-    def patched(self, patch: Any, in_use: Iterable[int]) -> "Tuning":
+    def patched(self, patch: Any, in_use: Iterable[int]) -> "Config":
         """With a JSON merge patch applied. `in_use` are the revisions of the entries kept."""
         if not isinstance(patch, dict):
             raise Invalid("body: expected an object, the part of the spec to change")
@@ -139,7 +139,7 @@ class Tuning:
                 f"the history holds {len(earlier)} earlier specs, and has no room for more; "
                 "reset the session, or wait until they have left it"
             )
-        return Tuning(model, self.limits, revision, earlier)
+        return Config(model, self.limits, revision, earlier)
 
     def carried(self, point: Point, revision: int) -> Point:
         """A whole `point`, as today's code holds it under a revision of the spec."""
@@ -155,31 +155,31 @@ class Tuning:
             form=new.model.shape.form,
             revision=revision,
             state=_carried_state(old.model, new.model, point.state),
-            memory=_carried_memory(old.model, new.model, point),
+            tentative=_carried_tentative(old.model, new.model, point),
             watched=watched.tobytes(),
         )
 
 
-def _in_this_edition(tuning: Tuning, point: Point) -> Point:
+def _in_this_edition(config: Config, point: Point) -> Point:
     """What a method had learnt starts afresh from the estimate. What a track rests on stays."""
-    shape, memory = tuning.model.shape, point.memory
+    shape, tentative = config.model.shape, point.tentative
     has_support = shape.reacquires and point.edition == 2 and point.revision != BEFORE_REVISIONS
 
     def afresh(state: np.ndarray) -> np.ndarray:
         if len(state) < shape.reported_size + len(SUPPORT_2) * has_support:
             raise record.unreadable()
         support = zip(SUPPORT_2, state[-len(SUPPORT_2) :], strict=True) if has_support else ()
-        return _afresh(tuning.model, state, dict(support))
+        return _afresh(config.model, state, dict(support))
 
-    if isinstance(memory, Rival):
-        memory = replace(memory, state=afresh(memory.state))
+    if isinstance(tentative, Rival):
+        tentative = replace(tentative, state=afresh(tentative.state))
     return replace(
         point,
         form=shape.form,
-        revision=tuning.revision,
+        revision=config.revision,
         state=afresh(point.state),
-        memory=memory,
-        watched=tuning.fresh_watched,
+        tentative=tentative,
+        watched=config.fresh_watched,
         edition=EDITION,
     )
 
@@ -240,14 +240,14 @@ def _course(model: Model) -> Any:
     return shape.motion, model.spec["motion"].get("cycles"), shape.state_size, model.sensor_names
 
 
-def _carried_memory(old: Model, new: Model, point: Point) -> Memory:
-    memory = point.memory
-    if isinstance(memory, Rival) and new.shape.reacquires:
-        return replace(memory, state=_carried_state(old, new, memory.state))
-    if not isinstance(memory, Waiting):
+def _carried_tentative(old: Model, new: Model, point: Point) -> Tentative:
+    tentative = point.tentative
+    if isinstance(tentative, Rival) and new.shape.reacquires:
+        return replace(tentative, state=_carried_state(old, new, tentative.state))
+    if not isinstance(tentative, Waiting):
         return None
     readings = []
-    for reading in memory.readings:
+    for reading in tentative.readings:
         name = old.sensor_names[reading.sensor]
         if takes_alike(old, new, name):
             readings.append(replace(reading, sensor=new.slots[name].number - 1))

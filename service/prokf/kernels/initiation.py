@@ -23,7 +23,7 @@ WANDERING_TIME = 100.0
 """Seconds of process noise that make a likely speed."""
 
 
-class Opening(NamedTuple):
+class Initiation(NamedTuple):
     mean: np.ndarray
     cov: np.ndarray
     near: Any
@@ -32,7 +32,7 @@ class Opening(NamedTuple):
     """Whether it is what to run the readings from, and not yet their result."""
 
 
-class Opener(NamedTuple):
+class Initiator(NamedTuple):
     motion: BuiltMotion
     sensors: Sequence[BuiltSensor]
     errors: Numbers
@@ -43,18 +43,20 @@ class Opener(NamedTuple):
     def layout(self) -> Layout:
         return self.motion.model.layout
 
-    def open(self, readings: Sequence[Reading]) -> Opening | None:
+    def initiate(self, readings: Sequence[Reading]) -> Initiation | None:
         ranges = [reading for reading in readings if self._is_range(reading)]
-        opening = self._from_one(self._completed(readings))
-        if opening is None and self._is_range(readings[-1]):
-            opening = self._from_ranges(ranges)
-        if opening is None:
+        initiation = self._from_one(self._completed(readings))
+        if initiation is None and self._is_range(readings[-1]):
+            initiation = self._from_ranges(ranges)
+        if initiation is None:
             return None
         if len(readings) > 1 and self.layout.timed:
-            return self._as_prior(opening, readings[-1].t - readings[0].t, ranges)
+            return self._as_prior(initiation, readings[-1].t - readings[0].t, ranges)
         effects = self._effects(readings[-1]) if len(self.errors["mean"]) else None
-        mean, cov = calibration.extended_start(opening.mean, opening.cov, self.errors, effects)
-        return opening._replace(mean=mean, cov=cov)
+        mean, cov = calibration.extended_start(
+            initiation.mean, initiation.cov, self.errors, effects
+        )
+        return initiation._replace(mean=mean, cov=cov)
 
     def trial(self, index: int) -> LinearReading | None:
         """What some whole reading of a sensor says."""
@@ -63,7 +65,7 @@ class Opener(NamedTuple):
         found = self._linear(reading)
         return found[0] if found else None
 
-    def can_open(self) -> bool:
+    def can_initiate(self) -> bool:
         if any(self.trial(index) for index in range(len(self.sensors))):
             return True
         # With time, one sensor can gather ranges from the sites that its readings bring.
@@ -104,23 +106,23 @@ class Opener(NamedTuple):
         linear = sensor.first_reading(numbers, y + nudge, square(reading.noise))
         return None if linear is None else (linear, near)
 
-    def _from_one(self, reading: Reading, nudge: Any = 0.0) -> Opening | None:
+    def _from_one(self, reading: Reading, nudge: Any = 0.0) -> Initiation | None:
         found = self._linear(reading, nudge)
-        return Opening(*self.motion.model.start(found[0]), found[1]) if found else None
+        return Initiation(*self.motion.model.start(found[0]), found[1]) if found else None
 
     def _effects(self, reading: Reading) -> np.ndarray | None:
         """How far each of the sensors' errors moves the mean that a reading gives."""
         numbers, size = self.sensors[reading.sensor].numbers, len(reading.y)
         steps = 1e-3 * np.sqrt(np.resize(square(reading.noise).diagonal(), size))
-        openings = [self._from_one(reading, nudge) for nudge in (0.0, *np.diag(steps))]
-        means = np.array([opening.mean for opening in openings if opening])
+        initiations = [self._from_one(reading, nudge) for nudge in (0.0, *np.diag(steps))]
+        means = np.array([initiation.mean for initiation in initiations if initiation])
         if len(means) <= size:
             return None
         slopes = (means[1:] - means[0]).T / steps
         scaled = np.nan_to_num(reading.y)[:, None] * numbers.get("scales", 0)
         return slopes @ (numbers["adds"] + scaled)
 
-    def _from_ranges(self, ranges: Sequence[Reading]) -> Opening | None:
+    def _from_ranges(self, ranges: Sequence[Reading]) -> Initiation | None:
         """From the latest range to each site, since the thing may have moved meanwhile."""
         latest = {tuple(self._site(reading)): reading for reading in ranges}
         sites, axes, near = np.array(list(latest)), self.layout.axes, None
@@ -132,7 +134,7 @@ class Opener(NamedTuple):
             return None
         mean, cov = np.zeros(self.layout.size), np.diag(self._likely_variances(variances.max()))
         mean[:axes], cov[:axes, :axes] = found
-        return Opening(mean, cov, near)
+        return Initiation(mean, cov, near)
 
     def _likely_variances(self, variance: float) -> np.ndarray:
         """A range is curved, so a velocity that could be anything would lead it astray."""
@@ -142,13 +144,15 @@ class Opener(NamedTuple):
             wide[axes : 2 * axes] = np.minimum(wide[axes : 2 * axes], likely)
         return wide
 
-    def _as_prior(self, opening: Opening, span: float, ranges: Sequence[Reading]) -> Opening:
+    def _as_prior(
+        self, initiation: Initiation, span: float, ranges: Sequence[Reading]
+    ) -> Initiation:
         """For the time of the first reading, `span` earlier."""
-        axes, cov = self.layout.axes, opening.cov.copy()
+        axes, cov = self.layout.axes, initiation.cov.copy()
         travel = span**2 * (cov[axes, axes] if self.layout.blocks > 1 else WIDE[1])
         if ranges:
             travel = min(travel, (TRUSTED_SHARE * np.mean([r.y[0] for r in ranges])) ** 2)
         cov[:axes, :axes] = PRIOR_WIDTH * cov[:axes, :axes] + travel * np.eye(axes)
-        return Opening(
-            *calibration.extended_start(opening.mean, cov, self.errors), opening.near, True
+        return Initiation(
+            *calibration.extended_start(initiation.mean, cov, self.errors), initiation.near, True
         )

@@ -14,7 +14,7 @@ from prokf.spec.base import covariance
 METRES_PER_DEGREE = 111_000
 
 
-class Knob(NamedTuple):
+class Setting(NamedTuple):
     """The process noise, if `sensor` is None, or one sensor's."""
 
     sensor: str | None
@@ -31,8 +31,8 @@ class Knob(NamedTuple):
     """Those of its part of the spec that it scales."""
 
 
-def knobs_of(model: Model, recording: Recording) -> list[Knob]:
-    knobs, position_jitter = [], None
+def settings_of(model: Model, recording: Recording) -> list[Setting]:
+    settings, position_jitter = [], None
     for name, (sensor, _, noise) in zip(model.sensor_names, model.sensors, strict=True):
         if name not in recording.values:
             continue
@@ -44,29 +44,29 @@ def knobs_of(model: Model, recording: Recording) -> list[Knob]:
             parts, balance = len(noise), _balance(jitter, noise.diagonal())
             position_jitter = jitter if reads_place(sensor) else position_jitter
         lowest = np.log(max(floor, 1e-60) / (noise.diagonal() * np.exp(balance)).min())
-        knobs.append(Knob(name, parts, 0.0, lowest, balance))
+        settings.append(Setting(name, parts, 0.0, lowest, balance))
     for name, noises in recording.own_noises.items():
         values = recording.own_values[name]
         is_place = model.slots[name].reads_place
         floor = _rounding_variance(values[:, :1] * METRES_PER_DEGREE if is_place else values)
         lowest = np.log(max(floor, 1e-60) / np.median(noises))
-        knobs.append(Knob(name, 1, 0.0, lowest, is_per_reading=True))
-    process = _motion_knob(model, recording.interval, position_jitter)
-    return [process._replace(keys=model.noise_keys), *knobs]
+        settings.append(Setting(name, 1, 0.0, lowest, is_per_reading=True))
+    process = _motion_setting(model, recording.interval, position_jitter)
+    return [process._replace(keys=model.noise_keys), *settings]
 
 
-def _motion_knob(model: Model, interval: float, position_jitter: np.ndarray | None) -> Knob:
+def _motion_setting(model: Model, interval: float, position_jitter: np.ndarray | None) -> Setting:
     motion, layout = model.shape.motion, model.layout
     if not motion.is_kinematic:
-        return Knob(None, 1, 0.0, -np.inf)
+        return Setting(None, 1, 0.0, -np.inf)
     density = covariance(_with_noise(model.spec)["motion"]["noise"], layout.axes, "").diagonal()
     density = np.where(density > 0, density, density.max())
     # Centred where one usual interval adds as much variance as a reading has.
     ratio = np.log(model.sensors[0].noise.diagonal()).mean() - np.log(density).mean()
     centre = ratio - (2 * layout.blocks - 1) * np.log(interval)
     if position_jitter is None or not motion.is_linear:
-        return Knob(None, 1, centre, -np.inf)
-    return Knob(None, layout.axes, centre, -np.inf, _balance(position_jitter, density))
+        return Setting(None, 1, centre, -np.inf)
+    return Setting(None, layout.axes, centre, -np.inf, _balance(position_jitter, density))
 
 
 def _jitter(values: np.ndarray) -> np.ndarray:
@@ -105,20 +105,24 @@ def _with_noise(spec: dict[str, Any]) -> dict[str, Any]:
     return spec
 
 
-def per_reading_factors(knobs: Sequence[Knob], logs: Sequence[Any]) -> dict[str | None, float]:
-    pairs = zip(knobs, logs, strict=True)
-    return {knob.sensor: float(np.exp(log)) for knob, log in pairs if knob.is_per_reading}
+def per_reading_factors(
+    settings: Sequence[Setting], logs: Sequence[Any]
+) -> dict[str | None, float]:
+    pairs = zip(settings, logs, strict=True)
+    return {setting.sensor: float(np.exp(log)) for setting, log in pairs if setting.is_per_reading}
 
 
-def turned(spec: dict[str, Any], knobs: Sequence[Knob], logs: Sequence[Any]) -> dict[str, Any]:
-    """`spec` with each knob's variances multiplied by exp of a number, or of one per component."""
+def turned(
+    spec: dict[str, Any], settings: Sequence[Setting], logs: Sequence[Any]
+) -> dict[str, Any]:
+    """`spec` with each setting's variances times exp of a number, or of one per component."""
     spec = _with_noise(spec)
-    for knob, log in zip(knobs, logs, strict=True):
-        if knob.is_per_reading:
+    for setting, log in zip(settings, logs, strict=True):
+        if setting.is_per_reading:
             continue
-        part = spec["motion"] if knob.sensor is None else spec["sensors"][knob.sensor]
-        factor = np.exp(log + knob.balance)
-        for key in part.keys() & knob.keys:
+        part = spec["motion"] if setting.sensor is None else spec["sensors"][setting.sensor]
+        factor = np.exp(log + setting.balance)
+        for key in part.keys() & setting.keys:
             value = part[key]
             if isinstance(value, dict):
                 part[key] = {name: float(variance * factor) for name, variance in value.items()}

@@ -13,6 +13,7 @@ from prokf.kernels.model import build_model
 from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.tracks import documents, jobs, log
+from prokf.tracks.config import Config
 from prokf.tracks.description import description
 from prokf.tracks.estimates import describe
 from prokf.tracks.export import export_session, import_session
@@ -25,35 +26,34 @@ from prokf.tracks.offline import local_kernels
 from prokf.tracks.past import DEPTHS, EVERYTHING, Past, to_load
 from prokf.tracks.repeats import HASH_BYTES, recent
 from prokf.tracks.track import NONCES, Track
-from prokf.tracks.tuning import Tuning
 
 
 def _as_json(value: Any) -> Any:
     return orjson.loads(orjson.dumps(value))
 
 
-class MemoryTrack:
+class LocalSession:
     """It takes and gives what the API does, as Python's own types."""
 
     def __init__(self, spec: Any, session: str = "", builder: Builder = compile_step) -> None:
         self.session, self._kernels = session, local_kernels(builder)
-        track = Track.new(Tuning(build_model(spec), Limits()))
+        track = Track.new(Config(build_model(spec), Limits()))
         self._track, self.log = replace(track, stored=track.head), [track.head]
         self._ids = b""
 
     @classmethod
-    def restored(cls, export: Any, session: str | None = None) -> "MemoryTrack":
+    def restored(cls, export: Any, session: str | None = None) -> "LocalSession":
         """Carries on from an export, by default under the id that it had."""
         past = import_session(export, Limits())
         session = export["session"] if session is None else session
-        restored = cls(past.track.tuning.model.spec, session)
+        restored = cls(past.track.config.model.spec, session)
         restored._track, restored.log = past.track, list(past.raws)
         restored._ids = past.ids or b""
         return restored
 
     def change(self, action: str, body: Any, wanted: Wanted = ALL) -> Any:
         """`action` is the last word of a route: observations, predict, update or reset."""
-        job = jobs.job_of(self.session, action, body, self._track.tuning.limits)
+        job = jobs.job_of(self.session, action, body, self._track.config.limits)
         estimates = self._described(self._apply(job) if job.sessions else [], wanted)
         return estimates if job.is_list else estimates[0]
 
@@ -66,7 +66,7 @@ class MemoryTrack:
 
     def _apply(self, job: Job) -> Sequence[Any]:
         for depth in DEPTHS:
-            past = self._past(to_load(depth, self._track.tuning.checkpoint_steps))
+            past = self._past(to_load(depth, self._track.config.checkpoint_steps))
             if applied := alone(self._kernels, log.apply(past, [job], next(NONCES))):
                 break
         assert applied is not None
@@ -77,7 +77,7 @@ class MemoryTrack:
             self.log += applied.entries
             del self.log[: -self._track.log_length()]
         if applied.ids:
-            self._ids = recent(self._ids, applied.ids, HASH_BYTES * self._track.tuning.remembered)
+            self._ids = recent(self._ids, applied.ids, HASH_BYTES * self._track.config.remembered)
         return applied.answers
 
     def forecast(
@@ -102,7 +102,7 @@ class MemoryTrack:
             raise Invalid(f"format: got {format!r}, expected one of {', '.join(documents.FORMATS)}")
         steps, (_, render) = self._steps(smooth, after, since, until), documents.FORMATS[format]
         estimates = describe([self.session] * len(steps), steps, ALL)
-        return render(self._track.tuning.model, estimates, None).decode()
+        return render(self._track.config.model, estimates, None).decode()
 
     def _steps(self, smooth: bool, after: int, since: float, until: float) -> list[Any]:
         kept = history(self._kernels, self._past(), smooth)
