@@ -17,12 +17,14 @@ import pytest
 from prokf import record
 from prokf_client import Client, ConflictError, ProkfError
 from tests.servers import Service, wait_until
-from tests.specs import readings, walk
+from tests.specs import readings, ship, walk
 
 FIXTURE = json.loads(Path(__file__).with_name("format_1.json").read_text())
 """Written by the first release. Later releases must open it, so it never changes."""
 FIXTURE_2 = json.loads(Path(__file__).with_name("format_2.json").read_text())
 """The same for format 2. It also has rivals, a retune, a calibration and a track yet to start."""
+FIXTURE_3 = json.loads(Path(__file__).with_name("format_3.json").read_text())
+"""The same for format 3, with checkpoints, heads, answers, and the last of each history."""
 
 
 def test_kill_9_loses_nothing(tmp_path):
@@ -84,7 +86,9 @@ def test_valkey_is_restarted_and_sigterm_drains(tmp_path):
 
 def opened(server, client, name, stored):
     """A fixture's session, once its export and an import of that have come out as they did."""
-    keys = {part: f"prokf:{{{name}}}:{part}" for part in ("spec", "ids", "log")}
+    keys = {part: f"prokf:{{{name}}}:{part}" for part in ("spec", "ids", "log", "head")}
+    if "head" in stored:
+        server.redis.set(keys["head"], base64.b64decode(stored["head"]))
     server.redis.set(keys["spec"], stored["spec"])
     server.redis.set(keys["ids"], base64.b64decode(stored["ids"]))
     server.redis.rpush(keys["log"], *map(base64.b64decode, stored["log"]))
@@ -105,9 +109,14 @@ def assert_goes_on(estimate, mean):
         assert (np.abs(np.subtract(estimate.mean, mean)) < 0.5 * np.array(estimate.std)).all()
 
 
-@pytest.mark.parametrize("stored", FIXTURE_2, ids=lambda stored: stored["name"])
-def test_format_2_opens_whole(server, client, name, stored):
+@pytest.mark.parametrize(
+    "stored", FIXTURE_2 + FIXTURE_3, ids=lambda s: f"{s['export']['format']}-{s['name']}"
+)
+def test_formats_2_and_3_open_whole(server, client, http, name, stored):
     session = opened(server, client, name, stored)
+    if reported := [estimate | {"session": name} for estimate in stored.get("history", ())]:
+        history = http.get(f"/v1/sessions/{name}/history").json()["estimates"]
+        assert history[-len(reported) :] == reported
     for body, expected in zip(stored["next"], stored["estimates"], strict=True):
         estimate = session.observe(**body)
         assert (estimate.status, estimate.restarted) == (
@@ -156,6 +165,19 @@ def test_a_damaged_record_fails_alone_and_is_kept(server, client, name, damage, 
     assert list(map(server.redis.dump, keys)) == before
     broken.delete()
     assert list(client.sessions(name)) == [sound.id]
+
+
+@pytest.mark.parametrize("damaged", [b"", b"\x93", None])
+def test_damaged_private_state_is_noticed_and_kept(server, client, name, damaged):
+    session, key = client.session(name, ship("auto")), f"prokf:{{{name}}}:head"
+    session.observe_many([{"t": t, "y": [50, 0]} for t in range(3)])
+    head = server.redis.get(key)
+    damaged = head[:99] + bytes([head[99] ^ 1]) + head[100:] if damaged is None else damaged
+    server.redis.set(key, damaged)
+    for attempt in (lambda: session.observe([50, 0], 3), session.read):
+        with pytest.raises(ConflictError, match="damaged"):
+            attempt()
+    assert server.redis.get(key) == damaged
 
 
 def test_a_sessions_keys_share_a_hash_tag_and_its_history_is_bounded(server, client, name):
