@@ -76,7 +76,10 @@ function drawPlane(plane, tracks, truth) {
   const inView = paths.get(truth) ?? [...paths.values()].flat();
   // Where a track has just restarted, its few new points are no outliers.
   const fresh = truth ? [] : tracks.flatMap((track) => track.restarts.slice(-1).map((e) => positionOf(track, e)));
-  const pen = plane.begin(inView, tracks[0].isPlace ? projection : null, 10 * (stds[stds.length >> 1] ?? 0), fresh);
+  // A lone track's forecast is drawn with its intervals, so it must be in view too.
+  const ahead = tracks.length === 1 ? tracks[0].forecast.slice(-1).map((e) => positionOf(tracks[0], e)) : [];
+  const musts = [...fresh, ...ahead];
+  const pen = plane.begin(inView, tracks[0].isPlace ? projection : null, 10 * (stds[stds.length >> 1] ?? 0), musts);
   plane.onPick = () => {};
   drawZones(pen, plane, projection, tracks);
   const box = [0, 0, plane.width, plane.height];
