@@ -36,7 +36,8 @@ def _watch(ended: threading.Event) -> None:
     told, pause = set[str](), PATIENCE
     while not ended.wait(pause):
         for stage in set(_stages[-1:]) - told:
-            told.add(stage)
+            # The outermost says least, and would pass for news in a moment between the others.
+            told.update((stage, *_stages[:1]))
             # A warning, since Python shows nothing less where logging is not set up.
             _log.warning("prokf: %s...", stage)
         pause = PATIENCE / 3

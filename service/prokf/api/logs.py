@@ -29,4 +29,5 @@ def configure_logs(level: str) -> None:
     # Libraries stay at warnings: below that they log handshake headers, which carry keys.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("prokf").setLevel(level.upper())
+    logging.getLogger("prokf.waiting").setLevel(logging.ERROR)  # compiles have their own line
     logging.captureWarnings(True)
