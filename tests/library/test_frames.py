@@ -193,6 +193,12 @@ def test_a_plot_marks_what_is_off_its_scale_and_keeps_the_zone(spell, zone):
     assert "10:00" in [label.get_text() for label in axes.get_xticklabels()]
 
 
+def test_a_plot_of_nine_minutes_has_several_times_on_its_axis():
+    times = pd.date_range("2024-05-14 06:15:50", periods=52, freq="10s")
+    result = prokf.filter(pd.DataFrame({"v": np.sin(np.arange(52))}, times), noise=1, std=1)
+    assert len(prokf.plot(result).axes[0].get_xticks()) >= 3
+
+
 def test_a_part_of_a_result_can_be_plotted():
     result = prokf.filter(pd.read_csv(FILE), **GIVEN)
     part = result[result["vehicle_id"] == 52]

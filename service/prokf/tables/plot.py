@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import MINUTELY, SECONDLY, AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
@@ -89,7 +89,10 @@ def draw(
         axes.ticklabel_format(axis="y", useOffset=False)
         if is_dated:
             zone = zone_of(recording.roles.time)
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(zone, minticks=3, maxticks=7))
+            locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+            # With no step between 1 and 5, nine minutes could have a single tick.
+            locator.intervald |= {unit: [1, 2, 5, 10, 15, 30] for unit in (MINUTELY, SECONDLY)}
+            axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
             axes.set_xlabel(f"time ({zone})" if zone and label == labels[-1] else "")
     keys = {
