@@ -122,7 +122,7 @@ def test_unknown_things(http, client, name):
     assert_refused(http.post(f"/v1/sessions/{name}/update", json={"y": [1]}), 404, name)
     assert_refused(http.delete(f"/v1/sessions/{name}"), 404, name)
     assert_refused(http.get("/v2/sessions"), 404, "route")
-    assert_refused(http.patch("/v1/sessions"), 405, "PATCH")
+    assert_refused(http.put("/v1/sessions"), 405, "PUT")
     client.session(name, walk())
     for query in ("forecast", "forecast?dt=nan", "forecast?dt=-1", "forecast?dt=1e308"):
         assert_refused(http.get(f"/v1/sessions/{name}/{query}"), 422, "dt")

@@ -70,7 +70,7 @@ def filtered_and_smoothed(start, gaps, values):
 
     def backwards(adjoint, pair):
         adjoint = smoother.step_back(SETTINGS, adjoint, *pair)
-        return adjoint, smoother.smoothed(SETTINGS, adjoint, pair[1])
+        return adjoint, smoother.smoothed(SETTINGS, adjoint, pair[1], 1.0)
 
     _, traces = jax.lax.scan(forwards, start, (gaps, values))
     pairs = jax.tree.map(lambda a: a[1:], traces), jax.tree.map(lambda a: a[:-1], traces)

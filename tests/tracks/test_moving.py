@@ -19,9 +19,9 @@ from tests.specs import assert_same_state
 from tests.tracks.support import Track
 
 
-def wandering(seed, count, interval, speed, tentative):
+def wandering(seed, count, interval, speed, memory):
     """Metres east and north of a thing whose velocity forgets itself in `memory` intervals."""
-    rng, velocities, kept = np.random.default_rng(seed), [np.zeros(2)], np.exp(-0.1 / tentative)
+    rng, velocities, kept = np.random.default_rng(seed), [np.zeros(2)], np.exp(-0.1 / memory)
     for push in rng.normal(0, speed * np.sqrt(1 - kept**2), (10 * count - 1, 2)):
         velocities.append(kept * velocities[-1] + push)
     return rng, (0.1 * interval * np.cumsum(velocities, 0))[::10]
@@ -56,8 +56,8 @@ def test_what_it_cannot_take_is_refused(spec, message):
 
 @pytest.mark.parametrize(("interval", "speed"), [(60, 10), (10_800, 0.2)])
 @pytest.mark.parametrize(("memory", "most"), [(0.3, 0.95), (10, 1.05)])
-def test_sparse_forecasts_match_dead_reckoning_with_honest_radii(interval, speed, tentative, most):
-    _, path = wandering(0, 600, interval / 2, speed, 2 * tentative)
+def test_sparse_forecasts_match_dead_reckoning_with_honest_radii(interval, speed, memory, most):
+    _, path = wandering(0, 600, interval / 2, speed, 2 * memory)
     everything = np.arange(600)
     piece = forecasting.Piece(
         interval / 2 * everything, at_offsets(*path.T), everything[::2], everything

@@ -265,3 +265,9 @@ def test_any_readings_give_finite_estimates(seed):
     calm = run(np.r_[times, times[-1] + 1 + np.arange(600)], np.r_[values, 21 + noise(seed, 600)])
     # It starts afresh only if it is that far off. A smaller error has to fade.
     assert np.abs(calm.mean[-100:] - 21).max() < BY_FAR
+
+
+@pytest.mark.parametrize("first", [5.1, 0.0])
+def test_in_hindsight_the_first_value_is_no_surer_than_the_next(first):
+    std = run(1, first + np.array([0, 0.2, -0.1, 0.1, 0.15]), smooth=True).std[:, 0]
+    assert std[0] >= std[1] > 0.02

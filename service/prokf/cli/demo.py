@@ -1,9 +1,11 @@
 """Watch kf, pro and auto follow a manoeuvring target through bad fixes."""
 
 import argparse
+import atexit
 import json
 import math
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -54,22 +56,22 @@ def _free_port() -> int:
 def run(arguments: argparse.Namespace) -> int:
     port = arguments.port or _free_port()
     signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
-    with tempfile.TemporaryDirectory(prefix="prokf-demo-") as folder:
-        (slowest := Path(folder, "auto.json")).write_text(json.dumps(_spec("auto")))
-        # The user's PROKF_ variables may name a real store, which a demo must not write to.
-        for variable in [name for name in os.environ if name.startswith("PROKF_")]:
-            del os.environ[variable]
-        serve.add_arguments(parser := argparse.ArgumentParser())
-        flags = ["--port", str(port), "--data-dir", folder, "--warm", str(slowest)]
-        url = f"http://127.0.0.1:{port}"
-        threading.Thread(
-            target=_feed_then_stop, args=(url, arguments.duration), daemon=True
-        ).start()
-        print("Starting a server and compiling three filters…", flush=True)
-        try:
-            return serve.run(parser.parse_args([*flags, "--log-level", "warning"]))
-        except KeyboardInterrupt:
-            return 0
+    folder = tempfile.mkdtemp(prefix="prokf-demo-")
+    # Only at exit, when threads have ended: a compile in hand would make the folder again.
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    (slowest := Path(folder, "auto.json")).write_text(json.dumps(_spec("auto")))
+    # The user's PROKF_ variables may name a real store, which a demo must not write to.
+    for variable in [name for name in os.environ if name.startswith("PROKF_")]:
+        del os.environ[variable]
+    serve.add_arguments(parser := argparse.ArgumentParser())
+    flags = ["--port", str(port), "--data-dir", folder, "--warm", str(slowest)]
+    url = f"http://127.0.0.1:{port}"
+    threading.Thread(target=_feed_then_stop, args=(url, arguments.duration), daemon=True).start()
+    print("Starting a server and compiling three filters…", flush=True)
+    try:
+        return serve.run(parser.parse_args([*flags, "--log-level", "warning"]))
+    except KeyboardInterrupt:
+        return 0
 
 
 def _feed_then_stop(url: str, duration: float) -> None:

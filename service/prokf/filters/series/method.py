@@ -90,14 +90,15 @@ def build(settings: Settings) -> Filter:
     def step_back(
         adjoints: Array, steps: Array, befores: Array, filtered: Gaussian
     ) -> tuple[Array, Gaussian]:
-        def of_one(later: Array, step: Array, before: Array) -> tuple[Array, Array, Array]:
+        def of_one(later: Array, step: Array, before: Array, filtered: Array) -> tuple[Array, ...]:
             trace = to_trace(before)
             adjoint = smoother.step_back(settings, to_adjoint(later), to_trace(step), trace)
-            return ravel_pytree(adjoint)[0], *smoother.smoothed(settings, adjoint, trace)
+            value, variance = smoother.smoothed(settings, adjoint, trace, filtered)
+            return ravel_pytree(adjoint._replace(variance=variance))[0], value, variance
 
         rows = (flat.reshape(len(filtered.mean), -1) for flat in (adjoints, steps, befores))
-        adjoints, mean, left = _over_values(of_one, *rows)
-        return adjoints.ravel(), Gaussian(mean, filtered.cov * left)
+        adjoints, mean, variances = _over_values(of_one, *rows, diagonal(filtered.cov))
+        return adjoints.ravel(), Gaussian(mean, diagonal_matrix(variances))
 
     return Filter(
         init,

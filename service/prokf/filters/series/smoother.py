@@ -16,10 +16,12 @@ class Adjoint(NamedTuple):
     narrowing: Array
     confirms: Array
     """Whether the next reading bore the last one out."""
+    variance: Array
+    """Of the value that was smoothed last, in the readings' units."""
 
 
 def nothing(states: int) -> Adjoint:
-    return Adjoint(jnp.zeros(states), jnp.zeros((states, states)), jnp.zeros(()))
+    return Adjoint(jnp.zeros(states), jnp.zeros((states, states)), *jnp.zeros(2))
 
 
 def step_back(settings: Settings, later: Adjoint, step: Trace, before: Trace) -> Adjoint:
@@ -41,15 +43,19 @@ def step_back(settings: Settings, later: Adjoint, step: Trace, before: Trace) ->
         shift=dynamics.moved(matrix.T, shift),
         narrowing=dynamics.moved(matrix.T, dynamics.moved(matrix.T, narrowing).T),
         confirms=jnp.where(is_read, update.confirms, later.confirms),
+        variance=later.variance,
     )
     is_first = (step.readings == 1) & (step.clock == 0)
     return choose(is_first, nothing(len(shift)), adjoint)
 
 
-def smoothed(settings: Settings, adjoint: Adjoint, step: Trace) -> tuple[Array, Array]:
-    """The step's value in hindsight, and the share of its variance that is left."""
+def smoothed(
+    settings: Settings, adjoint: Adjoint, step: Trace, variance: Array
+) -> tuple[Array, Array]:
+    """The step's value in hindsight, and what is left of its filtered `variance`."""
     spread = spread_of(settings, step)
     narrowed = (step.cross[:, None] * adjoint.narrowing * step.cross).sum()
     left = jnp.where(spread > 0, jnp.clip(1 - narrowed / spread, 1e-12, 1), 1)
     shift = (step.cross * adjoint.shift).sum() + adjoint.confirms * step.update.withheld
-    return step.value + shift, left
+    # The first reading's variance only stood in for a scale that later ones have shown.
+    return step.value + shift, jnp.maximum(variance * left, adjoint.variance * (step.readings == 1))
