@@ -51,7 +51,7 @@ def test_through_lost_replies_and_repeated_readings(mosquitto, server, stored, n
         with Bridge(tmp_path, mosquitto.url, server.url, SPEC, *flags, "--group", name):
             mosquitto.send(name, *swings(0, 6))
             wait_until(lambda: len(heard) >= 10)
-        expected = stored_events(stored(name, 24))
+            expected = stored_events(stored(name, 24))
     assert without_ids([json.loads(payload) for _, payload in heard]) == expected
     assert len(expected) == 10
 
