@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from prokf.errors import Invalid
 from prokf.filters import Filter, auto, ladder
 from prokf.filters.methods import Method
 from prokf.models import frames
@@ -32,7 +33,12 @@ class MovingMotion(MotionPart):
         return BuiltMotion(DampedVelocity(self.axes), numbers, vector_names(self.axes, 2))
 
     def default_sensors(self, geodetic: bool) -> dict[str, Any] | None:
-        return {"position": {"type": "position", "std": USUAL_STD}} if geodetic else None
+        if not geodetic:
+            raise Invalid(
+                "sensors: this key is required, with a std, since on a plane the units are not "
+                'known. For latitudes and longitudes, give "frame": "wgs84"'
+            )
+        return {"position": {"type": "position", "std": USUAL_STD}}
 
     def auto_method(
         self, design: auto.Design, sensors: Sequence[BuiltSensor], geodetic: bool
