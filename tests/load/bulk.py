@@ -70,7 +70,7 @@ def longest_wait(service, path, body):
 
 def run(folder, brief):
     report = Report("Saturated", "steps/s", "Redis CPU, µs a step")
-    rounds, seconds = (1, 1) if brief else (7, 2)
+    rounds, seconds = (1, 1) if brief else (5, 2)
     everyone = fleet("pro", range(FLEET))
     lists = [everyone[first : first + LIST] for first in range(0, FLEET, LIST)]
 

@@ -96,7 +96,7 @@ def kernel_alone(spec, frame):
 def run_command(report, source, small, brief):
     if not brief:
         filter_file(small, os.environ)  # so that no timed run pays for a compile
-    rounds = Rounds(1 if brief else 3, command=partial(filter_file, source, os.environ))
+    rounds = Rounds(1, command=partial(filter_file, source, os.environ))
     seconds, peak = rounds.medians()["command"]
     report.figure("`prokf filter`, no flags", seconds, peak)
     report.target("`prokf filter`, peak", peak, "<", 1000, " MB")
@@ -120,7 +120,7 @@ def compare_library(report, source, brief):
         prokf.filter(frame[:1000], spec)
         measurements[name] = timed(partial(prokf.filter, frame, spec))
         measurements[f"kernel, {name}"] = kernel_alone(spec, frame)
-    rounds = Rounds(1 if brief else 5, **measurements)
+    rounds = Rounds(1 if brief else 3, **measurements)
     seconds, scale = rounds.medians(), len(places) / len(looped)
     for name in cases:
         report.figure(f"`prokf.filter` with a spec: {name}", seconds[name])

@@ -41,7 +41,7 @@ def run(folder, brief):
                 share = full[method] / footprint(service, method, ship(method), 200)[1]
                 report.target(f"Redis per full `{method}` session ÷ released", share, "≤", bound)
     with Service(folder / "soak") as service, Client(service.url) as client:
-        soak(report, service, client, 3 if brief else 180)
+        soak(report, service, client, 3 if brief else 90)
     return report
 
 

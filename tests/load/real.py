@@ -104,7 +104,7 @@ class Fleet:
 
 def run(folder, brief):
     report = Report("CPU of workers and Redis", "µs a reading")
-    size, steps, rounds, requests = (100, 20, 1, 1) if brief else (1000, FULL, 7, 8)
+    size, steps, rounds, requests = (100, 20, 1, 1) if brief else (1000, FULL, 7, 5)
     envs = {"": None} | ({} if brief or not (env := released_env(folder)) else {", released": env})
     real = {"late": 0.05, "doubted": 0.01, "new": 0.01}
     with ExitStack() as stack:

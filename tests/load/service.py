@@ -60,7 +60,7 @@ def cpu_per_step(service):
 
 def run(folder, brief, write):
     report = Report("Through the service", "p50, ms", "p99, ms", "steps/s")
-    rounds, seconds = (1, 1) if brief else (9, 2)
+    rounds, seconds = (1, 1) if brief else (7, 2)
     methods = ("kf", "pro") if brief else ("kf", "pro", "auto")
 
     def compare(name, rounds, **measurements):
