@@ -89,7 +89,6 @@ def test_it_has_the_calls_of_the_sdk(client, name):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda s: s.forecast(-5),
         lambda s: s.forecast(np.nan),
         lambda s: s.forecast(1, u=np.inf),
         lambda s: s.history(since="noon"),
@@ -110,6 +109,18 @@ def test_it_takes_what_only_http_would_refuse():
     assert session.observe([47.1, 8.2], 50).id is None
     assert len(session.forecast_many(range(1001))) == 1001
     assert pickle.loads(pickle.dumps(session)).read().estimate.session == "fleet/bus 7"
+
+
+def test_a_forecast_of_the_past_is_answered_with_a_warning():
+    with pytest.warns(UserWarning, match="dt: got -5"):
+        assert filled(prokf.Session(SPEC)).forecast(-5).t == 35
+    stepped = prokf.Session(
+        motion={"type": "linear", "F": [[1]], "Q": [[1]]},
+        sensors={"gauge": {"type": "linear", "H": [[1]], "std": 1}},
+        initial={"mean": [0], "cov": [[1]]},
+    )
+    with pytest.warns(UserWarning), pytest.raises(Invalid, match="whole number of steps"):
+        stepped.forecast(-2)
 
 
 def test_a_list_too_long_for_one_change_goes_in_parts(monkeypatch):

@@ -1,6 +1,7 @@
 """A live loop with no server. Its calls are the SDK's, answered in this process."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 from uuid import uuid4
@@ -148,7 +149,7 @@ class _InProcess(SessionCalls):
                 u = questions.numbers(list(map(str, query.get("u", ()))), "u")
                 levels = questions.levels(list(map(str, query.get("levels", ()))))
                 asked = {"levels": levels, "sensor": query.get("sensor")}
-                return track.forecast(questions.horizons([query["dt"]]), u or None, **asked)
+                return track.forecast(_horizons(query["dt"]), u or None, **asked)
             case "GET", "history":
                 ends = (str(query[end]) if end in query else None for end in ("since", "until"))
                 steps = query.get("smooth", False), query.get("after", 0), *questions.span(*ends)
@@ -156,3 +157,11 @@ class _InProcess(SessionCalls):
                     return track.history_as(query["format"], *steps)
                 return {"estimates": track.history(*steps, shown)}
         raise NotImplementedError(f"{method} {action}")
+
+
+def _horizons(text: str) -> list[float]:
+    """The service refuses one in the past, but programs may rely on this class answering it."""
+    if min(found := questions.numbers([text], "dt")) < 0:
+        message = f"dt: got {min(found)}; a forecast of the past is not reliable, so use `history`"
+        warnings.warn(message, stacklevel=2)
+    return found

@@ -84,7 +84,7 @@ def _points(kernels: Kernels, past: Past, outlook: Outlook) -> dict[float, Point
     )
     if not model.layout.timed:
         most = min(MAX_STEPS, limits.change_bytes // config.entry_bytes)
-        if wrong := [dt for dt in horizons if dt != int(dt) or dt > most]:
+        if wrong := [dt for dt in horizons if dt != int(dt) or not 0 <= dt <= most]:
             raise Invalid(f"dt: got {wrong[0]}, expected a whole number of steps up to {most}")
         steps = [prediction(Kind.PREDICT_TO)] * int(max(horizons))
         return dict(enumerate([present, *replay(config, kernels, present, steps)]))
