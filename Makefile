@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install install-metal run demo test lint bench experiments chaos lower-bounds image-test constraints
+.PHONY: install install-metal run demo test test-long lint bench experiments chaos lower-bounds image-test constraints
 
 install: .venv/installed
 
@@ -17,8 +17,16 @@ run: install
 demo: install
 	$(BIN)/prokf demo
 
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# Kills, fuzzing and load take minutes, for which CI has no room on two cores.
+LONG := tests/load/test_brief.py tests/bridge/test_kills.py tests/operations/test_chaos.py \
+	tests/operations/test_failovers.py tests/operations/test_fuzzing.py
+
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) $(addprefix --ignore=,$(LONG))
+
+test-long: .venv/installed-dev
+	$(PYTEST) $(LONG)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
