@@ -20,7 +20,7 @@ demo: install
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # Kills, fuzzing and load take minutes, for which CI has no room on two cores.
 LONG := tests/load/test_brief.py tests/bridge/test_kills.py tests/operations/test_chaos.py \
-	tests/operations/test_failovers.py tests/operations/test_fuzzing.py
+	tests/operations/test_failovers.py tests/operations/test_fuzzing.py tests/operations/test_durability.py
 
 test: .venv/installed-dev
 	$(PYTEST) $(addprefix --ignore=,$(LONG))
