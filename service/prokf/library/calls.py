@@ -57,7 +57,7 @@ def filter(
         smooth: Whether to use later readings too.
         forecast: Seconds or a timedelta. Rows follow for each track's future, which hold only
             their id and time besides the estimates. Times that cannot be written as the frame's
-            are go in a column of their own.
+            go in a column of their own.
         time, id, lat, lon: The column of each, or an array.
         values: The columns to filter.
         noise: The density of the process noise.
