@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from prokf.filters.base import chosen
 from prokf.filters.series import (
     changes,
     cycles,
@@ -65,7 +66,7 @@ def filtered_and_smoothed(start, gaps, values):
     def forwards(state, row):
         state = states.predict(SETTINGS, state, row[0])
         updated, _ = reading.update(SETTINGS, state, row[1], jnp.zeros(()))
-        state = states.choose(jnp.isnan(row[1]), state, updated)
+        state = chosen(jnp.isnan(row[1]), state, updated)
         return state, state.trace
 
     def backwards(adjoint, pair):

@@ -5,16 +5,16 @@ fires far more often than it claims. This one learns the tail from the session's
 """
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
 
 from prokf.answers.base import Answer, Seen
+from prokf.filters.base import chosen
 from prokf.kernels.model import Model
 from prokf.record import RECORD, STUCK, UNLIKELY, Parts
 
@@ -118,7 +118,7 @@ def _stuck(runs: Runs, y: Array, readings: Array) -> tuple[Runs, Array]:
     longest = jnp.maximum(runs.longest * (1 - 1 / RUN_MEMORY), taught)
     resting = jnp.where(runs.length >= limit, runs.last, runs.resting)
     ended = Runs(y, jnp.ones_like(y), longest, resting)
-    runs = _chosen(repeats, runs._replace(length=runs.length + 1), ended)
+    runs = chosen(repeats, runs._replace(length=runs.length + 1), ended)
     return runs, repeats & (runs.length == limit) & ~is_early
 
 
@@ -135,10 +135,6 @@ def _record(extremes: Array, y: Array, readings: Array) -> tuple[Array, Array]:
     is_full = (readings + 1) % RANGE_READINGS == 0
     turned = jnp.stack([jnp.full_like(block, NOTHING), block])
     return jnp.where(is_full, turned, jnp.stack([block, extremes[1]])), is_record
-
-
-def _chosen(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
 @dataclass(frozen=True)
@@ -160,7 +156,7 @@ class Alarm:
         before = Tail(state[0], state[1], state[2], state[3], state[4], times, sizes)
         size = jnp.log(jnp.maximum(seen.nis, 1e-100)) / 2 - quantiles[index]
         tail, is_unlikely = _unlikely(before, size, seen.t, share, rate, leasts[index])
-        tail = _chosen(is_read.any(), tail, before)
+        tail = chosen(is_read.any(), tail, before)
         flags = jnp.where(is_unlikely & is_read.any(), UNLIKELY, 0)
         if self.sensors:
             past = rest.reshape(-1, self.sensors, self.components)

@@ -5,7 +5,7 @@ interacting multiple model filter. All of them share a learned mixture for each 
 """
 
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,9 @@ from prokf.filters.base import (
     Residual,
     Source,
     Transition,
+    chosen,
 )
 from prokf.filters.linalg import diagonal, matmul, matvec, sandwich, total, whitener
-
-T = TypeVar("T")
 
 PROCESS_SCALES = (0.1, 1, 4, 20, 100, 1e3, 1e4, 1e5, 1e6, 1e7)
 SWITCH_CHANCE = 0.003
@@ -187,10 +186,6 @@ def moved(bank: Bank, centre: Array, each: Motion, design: Design) -> Bank:
 def update(bank: Bank, measurement: Measurement, design: Design = PLAIN) -> tuple[Bank, Info]:
     read, info = weighed(bank, estimate(bank), measurement, design)
     return chosen(measurement.observed.any(), mixed(read, switching(design, read)), bank), info
-
-
-def chosen(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(partial(jnp.where, condition), yes, no)
 
 
 def mixed(bank: Bank, chances: Array) -> Bank:

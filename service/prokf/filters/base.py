@@ -1,10 +1,14 @@
 """The types that every filter shares. d is the size of the state and p that of a reading."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+
+T = TypeVar("T")
 
 
 class Gaussian(NamedTuple):
@@ -121,3 +125,8 @@ def map_gaussians(change: Callable[[Gaussian], Gaussian], state: Any) -> Any:
         return (jax.vmap(change) if node.mean.ndim > 1 else change)(node)
 
     return jax.tree.map(visit, state, is_leaf=lambda node: isinstance(node, Gaussian))
+
+
+def chosen(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` over two trees of one shape."""
+    return jax.tree.map(partial(jnp.where, condition), yes, no)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from prokf.filters import auto, regions, sensor_noise, stacks
-from prokf.filters.base import Filter, Gaussian, Info, Measurement, Motion, Transition
+from prokf.filters.base import Filter, Gaussian, Info, Measurement, Motion, Transition, chosen
 from prokf.filters.damping import damped
 
 RUNGS, LOWEST, RATIO = 11, 0.05, 3.0
@@ -148,7 +148,7 @@ def update(
     odds = jnp.append(odds, 1 / (1 + (before.interval / SPARSE) ** 2))
     bank, info = auto.weighed(ladder.bank, estimate(ladder, design), measurement, design, odds)
     rungs = _rungs(before, scale)
-    pace = auto.chosen(before.elapsed > 0, _learned(before, bank, rungs, design), before)
+    pace = chosen(before.elapsed > 0, _learned(before, bank, rungs, design), before)
 
     # The first interval only gives a velocity, and says nothing of the rungs.
     share = jnp.where(pace.intervals > 1, SWITCH_SHARE, 1) * pace.sparseness * (before.elapsed > 0)
@@ -157,7 +157,7 @@ def update(
     jumps = jumps.at[0].multiply(auto.could_rest(design, bank.members))
     chances = jumps + auto.switching(design, bank) * (1 - jumps.sum(0))
     after = Ladder(auto.mixed(bank, chances), pace)
-    return auto.chosen(measurement.observed.any(), after, ladder), info
+    return chosen(measurement.observed.any(), after, ladder), info
 
 
 def _learned(pace: Pace, bank: auto.Bank, rungs: Rungs, design: auto.Design) -> Pace:

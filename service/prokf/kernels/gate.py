@@ -11,7 +11,7 @@ import scipy
 from jax import Array, lax
 
 from prokf.filters import Filter, Gaussian, Measurement, iekf, kalman
-from prokf.filters.auto import chosen
+from prokf.filters.base import chosen
 from prokf.filters.ladder import SPARSE, usual_interval
 from prokf.filters.linalg import matmul, matvec, total, whitener
 from prokf.filters.sensor_noise import HIDING_WIDTH

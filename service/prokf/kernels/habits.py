@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -17,7 +16,7 @@ from msgspec.structs import replace
 
 from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement, iekf, kalman
-from prokf.filters.base import map_gaussians
+from prokf.filters.base import chosen, map_gaussians
 from prokf.filters.linalg import diagonal, matvec, sandwich, total
 from prokf.kernels import sensing
 from prokf.kernels.sensing import Sensed
@@ -131,9 +130,7 @@ def begin(shape: Shape, work: "Work", stored: StoredState) -> "Work":
     kind = next(k for k, indices in enumerate(shape.kinds) if index in indices)
     own = work.sensed[kind]
     held = Sensed(work.numbers.sensors[index], y, work.numbers.noises[index], own.pattern)
-    work = _with_sensed(
-        work, kind, **jax.tree.map(partial(jnp.where, is_held), held, own)._asdict()
-    )
+    work = _with_sensed(work, kind, **chosen(is_held, held, own)._asdict())
 
     def stopped(state: Gaussian) -> Gaussian:
         return Gaussian(jnp.where(is_held & frames.rates(shape.layout), 0, state.mean), state.cov)
@@ -241,7 +238,7 @@ def after_update(shape: Shape, method: Filter, work: "Work") -> "Work":
         state = lax.cond(
             is_believed,
             partial(_jumped, shape, method, before, reading, lasted),
-            partial(_chosen, is_faulty, before, work.state),
+            partial(chosen, is_faulty, before, work.state),
         )
         flags = work.flags & ~record.DOUBTED | record.SURPRISING * ~work.habits.is_held
         flags = jnp.where(is_faulty | is_believed, flags, work.flags).astype(work.flags.dtype)
@@ -249,13 +246,9 @@ def after_update(shape: Shape, method: Filter, work: "Work") -> "Work":
     nothing = jnp.full((), jnp.nan)
     unscored = Info(work.info.innovation * nothing, nothing, nothing, work.info.converged)
     return work._replace(
-        info=_chosen(work.habits.is_held, unscored, work.info),
+        info=chosen(work.habits.is_held, unscored, work.info),
         sensor=jnp.where(work.habits.is_held, 0, work.sensor),
     )
-
-
-def _chosen(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), yes, no)
 
 
 def _judged(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from prokf.filters import Gaussian, Motion, smooth_step
+from prokf.filters.base import chosen
 from prokf.filters.linalg import diagonal, total
 from prokf.filters.sigma_points import fitted_motion
 from prokf.filters.smoother import smooth_between
@@ -124,7 +125,7 @@ def _motion(shape: Shape, next_filtered: Array, work: step.Work, filtered: Gauss
     scale = jnp.where(jnp.isnan(scale) | ~np.outer(is_own, is_own), 1.0, scale)
     motion = motion._replace(noise=scale * motion.noise + missed)
     still = Motion(filtered.mean, jnp.eye(size), jnp.zeros_like(filtered.cov))
-    return jax.tree.map(partial(jnp.where, work.moves), motion, still)
+    return chosen(work.moves, motion, still)
 
 
 def _floor_in_hindsight(axes: int, own: Array, later: Array, narrowing: Array) -> Array:

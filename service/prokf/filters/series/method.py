@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from prokf.filters.base import Filter, Gaussian, Hindsight, Info, Measurement, Transition
+from prokf.filters.base import Filter, Gaussian, Hindsight, Info, Measurement, Transition, chosen
 from prokf.filters.kalman import log_density
 from prokf.filters.linalg import diagonal, diagonal_matrix, total
 from prokf.filters.series import reading, smoother
 from prokf.filters.series import state as states
 from prokf.filters.series.dynamics import CORE
-from prokf.filters.series.state import Settings, State, choose
+from prokf.filters.series.state import Settings, State
 
 UNSTATED = 1e-110
 """The variance of a sensor whose noise is to be learned. No `std` gives one so small."""
@@ -68,7 +68,7 @@ def build(settings: Settings) -> Filter:
             y, stated, is_observed = read
             updated, score = reading.update(settings, state, y, stated)
             unscored = reading.Score(jnp.zeros(()), jnp.ones(()))
-            return choose(is_observed, (stored(updated), score), (stored(state), unscored))
+            return chosen(is_observed, (stored(updated), score), (stored(state), unscored))
 
         values, score = each(of_one, values, *_read(measurement), measurement.observed)
         nis = total(score.innovation**2 / score.variance)

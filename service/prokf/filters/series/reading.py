@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prokf.filters.base import chosen
 from prokf.filters.series import changes, cycles, intervals, learning, outliers, scale
 from prokf.filters.series import state as states
 from prokf.filters.series.dynamics import CORE, LEVEL, SLOPE, SWING
-from prokf.filters.series.state import CYCLES_OPEN, Settings, State, Trace, Update, choose, steps_in
+from prokf.filters.series.state import CYCLES_OPEN, Settings, State, Trace, Update, steps_in
 
 INTERVAL_READINGS = 100.0
 """Over how many the usual interval is averaged."""
@@ -48,7 +49,7 @@ def update(settings: Settings, state: State, y: Array, stated: Array) -> tuple[S
     fresh = states.start(settings, y, jnp.where(stated > 0, stated, scale.stand_in(y)))
     taken = _taken(settings, state, y, stated)
     score = Score(innovation, jnp.maximum(expected, least))
-    return choose(_starts_afresh(settings, state, y) | ~_is_sound(taken), fresh, taken), score
+    return chosen(_starts_afresh(settings, state, y) | ~_is_sound(taken), fresh, taken), score
 
 
 def _is_sound(state: State) -> Array:
@@ -138,7 +139,7 @@ def _taken(settings: Settings, state: State, y: Array, stated: Array) -> State:
     scored = intervals.score(state.trials, y, innovation / taken.deviation, steps)
     forecast = partial(states.trial, settings, updated, stated)
     trials = intervals.renew(scored, state.trials.wait == 0, forecast)
-    return updated._replace(trials=choose(trace.readings > FIRST_TRIAL, trials, state.trials))
+    return updated._replace(trials=chosen(trace.readings > FIRST_TRIAL, trials, state.trials))
 
 
 def _judged(

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from prokf.filters.base import chosen
 from prokf.filters.series import dynamics
-from prokf.filters.series.state import Settings, Trace, choose, reading_vector, spread_of, steps_in
+from prokf.filters.series.state import Settings, Trace, reading_vector, spread_of, steps_in
 
 
 class Adjoint(NamedTuple):
@@ -46,7 +47,7 @@ def step_back(settings: Settings, later: Adjoint, step: Trace, before: Trace) ->
         variance=later.variance,
     )
     is_first = (step.readings == 1) & (step.clock == 0)
-    return choose(is_first, nothing(len(shift)), adjoint)
+    return chosen(is_first, nothing(len(shift)), adjoint)
 
 
 def smoothed(

@@ -1,13 +1,13 @@
 """The state of one value's filter, and what it predicts."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from prokf.filters.base import chosen
 from prokf.filters.series import changes, cycles, dynamics, intervals, learning, outliers, scale
 from prokf.filters.series.cycles import Harmonics
 from prokf.filters.series.dynamics import CORE, LEVEL, SWING, Parameters, moved
@@ -76,10 +76,6 @@ class State(NamedTuple):
         return dynamics.parameters_of(self.learner.logs)
 
 
-def choose(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)
-
-
 def times_of(logs: Array) -> Array:
     parameters = dynamics.parameters_of(logs)
     return jnp.stack([parameters.swing_time, parameters.push_time])
@@ -113,7 +109,7 @@ def steps_in(trace: Trace, seconds: Array) -> Array:
 
 
 def _harmonics(settings: Settings, trace: Trace) -> Harmonics:
-    return choose(trace.is_sparse > 0, settings.sparse, settings.dense)
+    return chosen(trace.is_sparse > 0, settings.sparse, settings.dense)
 
 
 def reading_vector(settings: Settings, trace: Trace, seconds: Array | float = 0.0) -> Array:
