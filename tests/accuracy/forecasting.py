@@ -9,11 +9,11 @@ from prokf.kernels.model import build_model
 from prokf.kernels.predictive import compile_predictive
 from prokf.limits import Limits
 from prokf.record import Kind, triangle_index
-from prokf.tracks.advance import advance_from
-from prokf.tracks.config import Config
-from prokf.tracks.intervals import intervals
-from prokf.tracks.offline import filter_track, kernel_for, local_kernels
-from prokf.tracks.track import starting_point
+from prokf.tracks.offline.recording import filter_track, kernel_for, local_kernels
+from prokf.tracks.queries.intervals import intervals
+from prokf.tracks.state.config import Config
+from prokf.tracks.state.track import starting_point
+from prokf.tracks.stepping.filtering import advance_from
 from tests.pages import markdown_table
 
 GEOD = Geod(ellps="WGS84")

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 from tests.accuracy import recordings, scenarios
 from tests.accuracy.field_cases import metres, places_of
 from tests.pages import markdown_table

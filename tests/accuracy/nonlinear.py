@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 
 STEPS = 60
 

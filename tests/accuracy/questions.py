@@ -10,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 from tests.accuracy import field_cases, inputs
 from tests.accuracy.field_cases import OF_PLACES, Case, metres
 from tests.accuracy.inputs import HOME, WITH_SERIES, gauge, places, tracker

@@ -8,7 +8,7 @@ import numpy as np
 from pyproj import Geod
 
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 from tests.specs import ship
 
 MOORED = "245188000"

@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 from tests.accuracy import field_cases
 from tests.accuracy.field_cases import (
     Case,

@@ -9,8 +9,8 @@ from pyproj import Geod
 from prokf.fitting import fit_request
 from prokf.kernels.loop import compile_step
 from prokf.limits import Limits
-from prokf.tracks.local import LocalSession
-from prokf.tracks.offline import kernel_for
+from prokf.tracks.offline.recording import kernel_for
+from prokf.tracks.offline.session import LocalSession
 
 TUNED_ON = ("phone_opensky1", "spp_nagoya", "spp_nagoya_velocity", "uwb_los", "uwb_maze1")
 HELD_OUT = ("phone_downtown1", "phone_elevated1", "uwbfix_los", "plaza1")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 from tests.accuracy.series import standard_score
 
 SERIES = {"motion": "series"}

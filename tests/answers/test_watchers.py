@@ -7,7 +7,7 @@ from pyproj import Geod
 from prokf.answers.watchers import watchers_of
 from prokf.errors import Invalid
 from prokf.kernels.model import build_model
-from prokf.tracks.offline import filter_track
+from prokf.tracks.offline.recording import filter_track
 from tests.specs import ship, walk
 
 EARTH = Geod(ellps="WGS84")

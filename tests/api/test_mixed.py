@@ -9,7 +9,7 @@ import pytest
 from websockets.sync.client import connect
 
 from prokf.errors import Refusal
-from prokf.tracks.local import LocalSession
+from prokf.tracks.offline.session import LocalSession
 from tests.servers import Service
 from tests.specs import ship
 

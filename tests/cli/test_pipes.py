@@ -11,7 +11,7 @@ import pytest
 
 from prokf.errors import Invalid
 from prokf.tables import pipe
-from prokf.tables.inlet import Inlet
+from prokf.tables.input.stdin import Inlet
 from prokf.tables.options import Options
 from tests.cli.test_commands import rows_of
 from tests.tables.support import SAMPLES, read

@@ -3,8 +3,8 @@ from prokf.engine.compiler import Compiler
 from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
-from prokf.tracks.config import Config
-from prokf.tracks.track import Track
+from prokf.tracks.state.config import Config
+from prokf.tracks.state.track import Track
 from tests.specs import cruise, walk
 
 

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prokf.engine.queue import Caller, Queue
-from prokf.tracks.jobs import Job
+from prokf.tracks.requests.jobs import Job
 
 
 def put(queue, *slices):

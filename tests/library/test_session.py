@@ -124,7 +124,7 @@ def test_a_forecast_of_the_past_is_answered_with_a_warning():
 
 
 def test_a_list_too_long_for_one_change_goes_in_parts(monkeypatch):
-    monkeypatch.setattr("prokf.tracks.local.Limits", lambda: Limits(list_length=2))
+    monkeypatch.setattr("prokf.tracks.offline.session.Limits", lambda: Limits(list_length=2))
     session = filled(prokf.Session(SPEC))
     assert len(session.history()) == 5
     rows = [{"t": t, "y": [47.1, 8.2]} for t in (50, 60, 70)]

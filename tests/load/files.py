@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow.csv
 
 import prokf
-from prokf.tables import results
-from prokf.tracks import offline
+from prokf.tables.inference import results
+from prokf.tracks.offline import recording
 from tests.load.kernels import plane_readings, with_filterpy
 from tests.load.report import Report, Rounds
 from tests.servers import KERNEL_CACHE
@@ -69,7 +69,7 @@ def timed(function):
 
 def kernel_alone(spec, frame):
     """The time inside the compiled step on one thread, for as many rows as the frame has."""
-    calls, kernel_for = [], offline.kernel_for
+    calls, kernel_for = [], recording.kernel_for
 
     def watched(builder, shape):
         def kernel(rows, *rest):
@@ -83,7 +83,7 @@ def kernel_alone(spec, frame):
     def measure():
         calls.clear()
         with (
-            mock.patch.object(offline, "kernel_for", watched),
+            mock.patch.object(recording, "kernel_for", watched),
             mock.patch.object(results, "MOST_THREADS", 1),
         ):
             prokf.filter(frame, spec)

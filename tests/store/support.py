@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 from prokf.store.feed import Feed
 from prokf.store.sessions import Commit, Outcome, Store
-from prokf.tracks.past import EVERYTHING
+from prokf.tracks.state.log_tail import EVERYTHING
 
 SPEC = b'{"format":3,"spec":{}}'
 

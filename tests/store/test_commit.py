@@ -7,7 +7,7 @@ from redis.crc import key_slot
 
 from prokf.store.keys import session_keys
 from prokf.store.sessions import Outcome
-from prokf.tracks.repeats import hash_id, recent
+from prokf.tracks.state.deduplication import hash_id, recent
 from tests.servers import Cluster, Redis
 from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at
 

@@ -12,7 +12,7 @@ from prokf.store.address import parse_address
 from prokf.store.cluster import slot_of
 from prokf.store.inspection import Unfit
 from prokf.store.sessions import Outcome
-from prokf.tracks.repeats import hash_id
+from prokf.tracks.state.deduplication import hash_id
 from tests.servers import Cluster, ClusterNode, Redis, replicated, wait_until
 from tests.store.support import SPEC, Ear, Writer, assert_kept, feed_of, step, store_at
 

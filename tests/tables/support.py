@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from prokf.tables.formats import read_bytes
+from prokf.tables.inference.recording import load
+from prokf.tables.input.formats import read_bytes
 from prokf.tables.options import Options
-from prokf.tables.recording import load
 
 SAMPLES = Path(__file__).parent / "samples"
 CLEAN = """time,id,lat,lon

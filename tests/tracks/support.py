@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 from prokf.kernels.loop import compile_step
 from prokf.kernels.model import build_model
-from prokf.tracks.local import LocalSession
+from prokf.tracks.offline.session import LocalSession
 
 
 class Track(LocalSession):

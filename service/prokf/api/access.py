@@ -10,8 +10,8 @@ from urllib.parse import urlsplit
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from prokf.api.access_log import status_of
+from prokf.api.key_scope import confine
 from prokf.api.problems import problem_response
-from prokf.api.reach import confine
 from prokf.api.settings import Settings
 from prokf.errors import Forbidden, Refusal, Unauthorized
 from prokf.keys import usage

@@ -17,9 +17,9 @@ from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.spec import requests
 from prokf.spec.base import validate
-from prokf.tracks import jobs
-from prokf.tracks.config import Config
-from prokf.tracks.jobs import Fields, Job, Result
+from prokf.tracks.requests import jobs
+from prokf.tracks.requests.jobs import Fields, Job, Result
+from prokf.tracks.state.config import Config
 
 SLICE = 1000
 """Observations read or answered before other requests get their turn."""

@@ -12,7 +12,7 @@ from prokf.engine.fleet import Filters, Listed
 from prokf.errors import Invalid
 from prokf.ids import ID_PATTERN, check_id
 from prokf.spec.base import show
-from prokf.store.questions import Box
+from prokf.store.search import Box
 
 router = APIRouter(prefix="/v1")
 

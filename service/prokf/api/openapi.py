@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from prokf.api import schemas
 from prokf.spec import requests
 from prokf.spec.session import Spec
-from prokf.tracks.export import Export
+from prokf.tracks.queries.export import Export
 
 SPEC = {
     "frame": "wgs84",

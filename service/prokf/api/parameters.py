@@ -9,11 +9,11 @@ from fastapi import Depends, Path, Query, Request, Response
 from starlette.requests import HTTPConnection
 
 from prokf.api.bodies import parse_json
-from prokf.api.shortcut import read_body
+from prokf.api.step_router import read_body
 from prokf.engine.service import Engine
 from prokf.errors import Refusal
 from prokf.ids import ID_PATTERN, check_id
-from prokf.tracks.fields import Wanted, wanted
+from prokf.tracks.estimates.fields import Wanted, wanted
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ import orjson
 from prokf import record
 from prokf.api.bodies import SLICE, Fleet, id_text
 from prokf.errors import Refusal
-from prokf.tracks.estimates import columns, describe, encodable, encode
-from prokf.tracks.fields import Wanted
-from prokf.tracks.jobs import refusal_of
+from prokf.tracks.estimates.fields import Wanted
+from prokf.tracks.estimates.rendering import columns, describe, encodable, encode
+from prokf.tracks.requests.jobs import refusal_of
 
 T = TypeVar("T")
 Text = bytes | memoryview

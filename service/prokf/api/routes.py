@@ -22,12 +22,12 @@ from prokf.api.parameters import (
     reply,
     while_wanted,
 )
-from prokf.api.shortcut import read_body
+from prokf.api.step_router import read_body
 from prokf.engine.queries import Page
 from prokf.errors import Invalid
 from prokf.keys.accounts import current_account
-from prokf.tracks import documents, questions
-from prokf.tracks.forecast import Outlook
+from prokf.tracks.queries import history_formats, parameters
+from prokf.tracks.queries.forecast import Outlook
 
 MAX_HORIZONS = 1000
 
@@ -100,11 +100,11 @@ async def forecast(
     cov: WithCov = True,
 ) -> Response:
     """Look ahead and change nothing. Several horizons, repeated or with commas, give a list."""
-    horizons = questions.horizons(dt)
+    horizons = parameters.horizons(dt)
     if len(horizons) > MAX_HORIZONS:
         raise Invalid(f"dt: got {len(horizons)}, expected 1 to {MAX_HORIZONS} finite numbers")
-    control = questions.numbers(u, "u") if u else None
-    outlook = Outlook(horizons, control, questions.levels(levels or ()), sensor)
+    control = parameters.numbers(u, "u") if u else None
+    outlook = Outlook(horizons, control, parameters.levels(levels or ()), sensor)
     estimates = await while_wanted(request, engine.queries.forecast(session, outlook, cov))
     return reply(estimates if len(horizons) > 1 else estimates[0])
 
@@ -127,7 +127,7 @@ async def history(
     cov: WithCov = True,
 ) -> Response:
     """The kept estimates in time order, late readings in their place."""
-    first, last = questions.span(since, until)
+    first, last = parameters.span(since, until)
     page = Page(
         after=after,
         limit=limit or (1000 if format == "json" else LARGEST_SEQ),
@@ -136,7 +136,7 @@ async def history(
         smooth=smooth,
         with_cov=cov or format != "json",
     )
-    media_type, render = documents.FORMATS[format]
+    media_type, render = history_formats.FORMATS[format]
     body, following = await while_wanted(
         request,
         engine.queries.history(session, page, lambda *found: (render(*found), found[-1])),

@@ -6,7 +6,7 @@ from typing_extensions import TypedDict
 
 from prokf.spec.requests import Columns, FleetObservation
 from prokf.spec.session import Spec
-from prokf.tracks.fields import Estimate
+from prokf.tracks.estimates.fields import Estimate
 
 _TYPES = {
     name: get_args(field)[0] if get_origin(field) is NotRequired else field

@@ -7,9 +7,9 @@ from prokf.engine.queue import Caller
 from prokf.engine.service import Engine
 from prokf.errors import Refusal, Unavailable
 from prokf.ids import check_id
-from prokf.tracks.estimates import encodable, encode
-from prokf.tracks.fields import Wanted
-from prokf.tracks.jobs import refusal_of
+from prokf.tracks.estimates.fields import Wanted
+from prokf.tracks.estimates.rendering import encodable, encode
+from prokf.tracks.requests.jobs import refusal_of
 
 
 async def change(engine: Engine, session: str, action: str, body: bytes, wanted: Wanted) -> bytes:

@@ -19,8 +19,8 @@ from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.ids import ID_PATTERN
 from prokf.keys.accounts import current_account
 from prokf.spec.base import validate
-from prokf.tracks.estimates import describe
-from prokf.tracks.jobs import Duplicate, Job, refusal_of
+from prokf.tracks.estimates.rendering import describe
+from prokf.tracks.requests.jobs import Duplicate, Job, refusal_of
 
 PROTOCOL = "prokf"
 WINDOW = 2000

@@ -12,7 +12,7 @@ from prokf.tables.options import CHOICES, Options
 from prokf.waiting import waiting
 
 if TYPE_CHECKING:
-    from prokf.tables.recording import Recording
+    from prokf.tables.inference.recording import Recording
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,9 +61,10 @@ def read_input(
     arguments: argparse.Namespace, may_stream: bool = False
 ) -> "Recording | Iterator[Recording]":
     """A part at a time from a pipe that stays open, if the model needs no fit."""
-    from prokf.tables import formats, pipe
-    from prokf.tables.inlet import Inlet
-    from prokf.tables.recording import load
+    from prokf.tables import pipe
+    from prokf.tables.inference.recording import load
+    from prokf.tables.input import formats
+    from prokf.tables.input.stdin import Inlet
 
     options = options_of(arguments)
     if arguments.file != "-":

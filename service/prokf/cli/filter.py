@@ -13,7 +13,7 @@ from prokf.tables.options import Options
 from prokf.waiting import waiting
 
 if TYPE_CHECKING:
-    from prokf.tables.recording import Recording
+    from prokf.tables.inference.recording import Recording
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg")
 
@@ -48,10 +48,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _filter_whole(arguments: argparse.Namespace) -> "Iterator[Recording] | None":
     """Or gives the parts of a stream, which has no whole."""
-    from prokf.tables import writing
-    from prokf.tables.modelling import starting_spec
+    from prokf.tables.inference.modelling import starting_spec
+    from prokf.tables.inference.recording import Recording
+    from prokf.tables.output import writing
     from prokf.tables.pipeline import filter_recording
-    from prokf.tables.recording import Recording
 
     output, picture = _paths(arguments)
     options, write = options_of(arguments), writing.writer_for(output, note)
@@ -75,7 +75,7 @@ def _filter_whole(arguments: argparse.Namespace) -> "Iterator[Recording] | None"
             recording, options, arguments.smooth, note, forecast
         )
         if targets[1]:
-            from prokf.tables.plot import draw
+            from prokf.tables.output.plot import draw
 
             with waiting("drawing"):
                 draw(recording, results, recording.values).savefig(targets[1])
@@ -103,9 +103,9 @@ def _paths(arguments: argparse.Namespace) -> tuple[Path | None, Path | None]:
 
 def _follow(parts: "Iterator[Recording]", options: Options, output: Path | None) -> None:
     """A stream has no end to wait for, so its rows go straight to the output."""
+    from prokf.tables.inference.modelling import choose_model
     from prokf.tables.live import LiveFilter
-    from prokf.tables.modelling import choose_model
-    from prokf.tables.writing import write_csv
+    from prokf.tables.output.writing import write_csv
 
     live = None
     with ExitStack() as stack:

@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @waiting("loading libraries")
 def run(arguments: argparse.Namespace) -> None:
-    from prokf.tables.modelling import fit_recording
-    from prokf.tables.recording import Recording
+    from prokf.tables.inference.modelling import fit_recording
+    from prokf.tables.inference.recording import Recording
 
     recording = read_input(arguments)
     assert isinstance(recording, Recording)

@@ -14,7 +14,7 @@ from prokf.cli.options import add_server_options, one_of, within
 from prokf.waiting import PATIENCE, waiting
 
 if TYPE_CHECKING:
-    from prokf.tables.recording import Recording
+    from prokf.tables.inference.recording import Recording
 
 ROWS_PER_REQUEST = 500
 
@@ -44,9 +44,9 @@ def session_id(track: str) -> str:
 def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
-    from prokf.tables.modelling import choose_model
+    from prokf.tables.inference.modelling import choose_model
+    from prokf.tables.inference.recording import Recording
     from prokf.tables.notes import listed
-    from prokf.tables.recording import Recording
     from prokf_client import APIError, Client
 
     source = read_input(arguments, may_stream=True)

@@ -7,8 +7,8 @@ from weakref import WeakValueDictionary
 
 from prokf.kernels.model import build_model
 from prokf.limits import Limits
-from prokf.tracks.config import Config
-from prokf.tracks.track import Track
+from prokf.tracks.state.config import Config
+from prokf.tracks.state.track import Track
 
 TRACK_OVERHEAD = 520
 CONFIG_OVERHEAD = 8000

@@ -16,8 +16,8 @@ from prokf.kernels.loop import Builder, Kernel
 from prokf.kernels.shape import Shape
 from prokf.keys.accounts import Account, Pool, current_account
 from prokf.limits import Limits
-from prokf.tracks.advance import Kernels
-from prokf.tracks.config import Config
+from prokf.tracks.state.config import Config
+from prokf.tracks.stepping.filtering import Kernels
 
 Key = tuple[Builder, Any]
 

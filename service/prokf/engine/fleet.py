@@ -11,11 +11,12 @@ from prokf.engine.cache import TrackCache
 from prokf.errors import Refusal, Unreadable
 from prokf.kernels.step import surprise_threshold
 from prokf.limits import LARGEST_STATE, Limits
-from prokf.store.questions import Box, Question, last_entries, matching
+from prokf.store.search import Box, Question, last_entries, matching
 from prokf.store.sessions import Store
-from prokf.tracks import formats
-from prokf.tracks.estimates import describe, estimate_bytes
-from prokf.tracks.fields import wanted
+from prokf.tracks.estimates.fields import wanted
+from prokf.tracks.estimates.rendering import describe
+from prokf.tracks.state import migration
+from prokf.tracks.state.config import estimate_bytes
 
 # Each is one script, during which Redis serves nobody else.
 SEARCHED_AT_ONCE = 1000
@@ -101,7 +102,7 @@ def _thresholds() -> list[float]:
 
 def _readable(stored: bytes | Refusal) -> bytes | Refusal:
     try:
-        return stored if isinstance(stored, Refusal) else formats.current([stored])[0]
+        return stored if isinstance(stored, Refusal) else migration.current([stored])[0]
     except Unreadable as refusal:
         return refusal
 

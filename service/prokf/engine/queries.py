@@ -11,13 +11,13 @@ from prokf.errors import TooLarge
 from prokf.kernels.model import Model
 from prokf.limits import Limits
 from prokf.record import Kind
-from prokf.tracks.advance import Kernels
-from prokf.tracks.estimates import Estimate, describe
-from prokf.tracks.fields import wanted
-from prokf.tracks.forecast import Outlook, forecast, needs_past
-from prokf.tracks.history import History, history
-from prokf.tracks.past import EVERYTHING
-from prokf.tracks.track import Track
+from prokf.tracks.estimates.fields import wanted
+from prokf.tracks.estimates.rendering import Estimate, describe
+from prokf.tracks.queries.forecast import Outlook, forecast, needs_log
+from prokf.tracks.queries.history import History, history
+from prokf.tracks.state.log_tail import EVERYTHING
+from prokf.tracks.state.track import Track
+from prokf.tracks.stepping.filtering import Kernels
 
 T = TypeVar("T")
 
@@ -60,11 +60,11 @@ class Queries:
         """By their session's token, and whether they are smoothed."""
 
     async def forecast(self, session: str, outlook: Outlook, with_cov: bool) -> list[Estimate]:
-        past = await self._committer.past(session)
-        if needs_past(past.track, outlook):
-            past = await self._committer.past(session, EVERYTHING)
+        tail = await self._committer.load_tail(session)
+        if needs_log(tail.track, outlook):
+            tail = await self._committer.load_tail(session, EVERYTHING)
         # An interval is no longer than an estimate without its covariance.
-        config, count = past.track.config, len(outlook.horizons)
+        config, count = tail.track.config, len(outlook.horizons)
         share = 1 / config.most_estimates(with_cov) + len(outlook.levels) / config.most_estimates(
             False
         )
@@ -73,7 +73,7 @@ class Queries:
                 f"dt: got {count} horizons, but only {most} fit the limit of "
                 f"{self._limits.reply_bytes} bytes on a reply; ask for fewer, or with cov=false"
             )
-        return await self._threads.run(forecast, session, past, outlook, wanted(with_cov))
+        return await self._threads.run(forecast, session, tail, outlook, wanted(with_cov))
 
     async def history(
         self, session: str, page: Page, render: Callable[[Model, list[Estimate], Any], T]
@@ -100,13 +100,13 @@ class Queries:
 
     async def _snapshot(self, session: str, page: Page) -> tuple[Track, _Snapshot]:
         if page.after > 0 and self._snapshots:
-            track = (await self._committer.past(session)).track
+            track = (await self._committer.load_tail(session)).track
             snapshot = self._snapshots.get((track.token, page.smooth))
             if snapshot and await self._holds(snapshot, session, track, page):
                 return track, snapshot
-        past = await self._committer.past(session, EVERYTHING)
-        kept = await self._threads.run(history, past, page.smooth)
-        return past.track, _Snapshot(kept, past.track.seq)
+        tail = await self._committer.load_tail(session, EVERYTHING)
+        kept = await self._threads.run(history, tail, page.smooth)
+        return tail.track, _Snapshot(kept, tail.track.seq)
 
     async def _holds(self, snapshot: _Snapshot, session: str, track: Track, page: Page) -> bool:
         """Whether it can give this page, though the session may have gone on."""
@@ -118,11 +118,11 @@ class Queries:
         is_last = len(snapshot.kept.select(page.after, page.since, page.until)) <= page.limit
         if is_last or not 0 <= news <= MOST_NEWS:
             return False
-        past = await self._committer.past(session, news + MOST_RACING)
-        added = [entry for entry in past.decoded if entry.seq > snapshot.seq]
-        if len(added) < past.track.seq - snapshot.seq or past.track.token != track.token:
+        tail = await self._committer.load_tail(session, news + MOST_RACING)
+        added = [entry for entry in tail.decoded if entry.seq > snapshot.seq]
+        if len(added) < tail.track.seq - snapshot.seq or tail.track.token != track.token:
             return False
         if any(entry.rewind or entry.operation.kind == Kind.START for entry in added):
             return False
-        snapshot.seq, snapshot.has_all = past.track.seq, False
+        snapshot.seq, snapshot.has_all = tail.track.seq, False
         return True

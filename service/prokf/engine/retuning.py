@@ -9,7 +9,7 @@ from prokf.engine.queue import Caller
 from prokf.errors import Invalid, NotFound, Refusal, Unreadable
 from prokf.record import Kind
 from prokf.store.sessions import Store
-from prokf.tracks.jobs import Job, refusal_of
+from prokf.tracks.requests.jobs import Job, refusal_of
 
 AT_ONCE = 100
 

@@ -30,14 +30,14 @@ from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.store.feed import Feed
 from prokf.store.sessions import Commit, Outcome, Store
-from prokf.tracks import health
-from prokf.tracks.append import Additions
-from prokf.tracks.config import Config
-from prokf.tracks.description import description
-from prokf.tracks.export import export_session, import_session
-from prokf.tracks.jobs import Job, refusal_of
-from prokf.tracks.past import EVERYTHING, Past
-from prokf.tracks.track import Track
+from prokf.tracks.queries import health
+from prokf.tracks.queries.description import description
+from prokf.tracks.queries.export import export_session, import_session
+from prokf.tracks.requests.jobs import Job, refusal_of
+from prokf.tracks.state.config import Config
+from prokf.tracks.state.log_tail import EVERYTHING, LogTail
+from prokf.tracks.state.track import Track
+from prokf.tracks.stepping.append import Additions
 
 SWEEP_SECONDS = 1.0
 SWEEP_SIZE = 200
@@ -125,7 +125,7 @@ class Engine:
             (commit,) = commits_of(Additions([session], [track], [track], [b""], [b""]))
             if await self._commit_new(commit):
                 self._cache.put([session], [replace(track, stored=track.head)])
-                return True, description(session, Past(track))
+                return True, description(session, LogTail(track))
 
     async def retune(self, session: str, patch: Any) -> dict[str, Any]:
         await self.apply(
@@ -147,11 +147,11 @@ class Engine:
         return outcome == Outcome.STORED
 
     async def read(self, session: str) -> dict[str, Any]:
-        past = await self._committer.past(session, health.WINDOW)
-        if len(past.track.config.model.sensors) > 1 and past.is_partial:
+        tail = await self._committer.load_tail(session, health.WINDOW)
+        if len(tail.track.config.model.sensors) > 1 and tail.is_partial:
             # A slow sensor's last readings may lie further back.
-            past = await self._committer.past(session, health.DEPTH)
-        return description(session, past)
+            tail = await self._committer.load_tail(session, health.DEPTH)
+        return description(session, tail)
 
     async def delete(self, session: str) -> None:
         self._cache.drop(session)
@@ -177,12 +177,12 @@ class Engine:
             await done
 
     async def export(self, session: str) -> dict[str, Any]:
-        past = await self._committer.past(session, EVERYTHING, ids=True)
-        return await asyncio.to_thread(export_session, session, past)
+        tail = await self._committer.load_tail(session, EVERYTHING, ids=True)
+        return await asyncio.to_thread(export_session, session, tail)
 
     async def restore(self, session: str, document: Any) -> dict[str, Any]:
-        past = await asyncio.to_thread(import_session, document, self.limits)
-        config, raws, ids = past.track.config, past.raws, past.ids
+        tail = await asyncio.to_thread(import_session, document, self.limits)
+        config, raws, ids = tail.track.config, tail.raws, tail.ids
         commit = Commit(
             session=session,
             expected=b"",

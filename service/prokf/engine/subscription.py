@@ -12,10 +12,10 @@ from typing import NamedTuple
 from prokf import record
 from prokf.engine.commits import Committer
 from prokf.errors import NotFound, Refusal, Unavailable, Unreadable
-from prokf.tracks import formats
-from prokf.tracks.estimates import encodable, encode, encode_lines
-from prokf.tracks.fields import Wanted
-from prokf.tracks.past import EVERYTHING, Past
+from prokf.tracks.estimates.fields import Wanted
+from prokf.tracks.estimates.rendering import encodable, encode, encode_lines
+from prokf.tracks.state import migration
+from prokf.tracks.state.log_tail import EVERYTHING, LogTail
 
 RETRY_SECONDS = 0.25
 CHANGE_OVERHEAD = 200
@@ -47,7 +47,7 @@ class Change:
         self.session, self.size = session, len(joined) + CHANGE_OVERHEAD
         self.entries: list[bytes] | None
         try:
-            self.entries = formats.current_in(joined)
+            self.entries = migration.current_in(joined)
         except Unreadable:
             self.entries = None
         self.messages: dict[tuple[Wanted, int], Sequence[bytes]] = {}
@@ -194,7 +194,7 @@ class Subscription:
                 self._seen.setdefault(session, (dropped[1], max(dropped[0] - 1, 0)))
         messages: list[bytes] = []
         try:
-            heads = await self._committer.pasts(sessions, 1)
+            heads = await self._committer.load_tails(sessions, 1)
             while sessions and not messages[1000:]:
                 messages += await self._catch_up_with(sessions[-1], heads.pop())
                 sessions.pop()
@@ -203,20 +203,20 @@ class Subscription:
         self._behind.update(dict.fromkeys(sessions))
         return messages
 
-    async def _catch_up_with(self, session: str, past: Past | Refusal) -> list[bytes]:
+    async def _catch_up_with(self, session: str, tail: LogTail | Refusal) -> list[bytes]:
         try:
-            if isinstance(past, Refusal):
-                raise past
-            raws, latest, own_token = [past.track.head], past.track.seq, past.track.token
+            if isinstance(tail, Refusal):
+                raise tail
+            raws, latest, own_token = [tail.track.head], tail.track.seq, tail.track.token
             token, seq = self._seen.get(session) or (None, 0)
             is_reborn = token not in (None, own_token)
             if is_reborn and self.session is not None:
                 return self._gone(session)
             seq = 0 if is_reborn else seq
             if latest > seq + 1:
-                past = await self._committer.past(session, min(latest - seq + 64, EVERYTHING))
-                raws = formats.current(past.kept)
-                formats.check_sequence(raws)
+                tail = await self._committer.load_tail(session, min(latest - seq + 64, EVERYTHING))
+                raws = migration.current(tail.kept)
+                migration.check_sequence(raws)
         except NotFound:
             return self._gone(session) if session in self._seen else []
         except Unreadable as refusal:

@@ -12,7 +12,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from prokf.engine.compiler import Compiler
 from prokf.errors import TooLarge, Unavailable
 from prokf.kernels.loop import Builder, Kernel
-from prokf.tracks.advance import Kernels
+from prokf.tracks.stepping.filtering import Kernels
 
 P = ParamSpec("P")
 T = TypeVar("T")

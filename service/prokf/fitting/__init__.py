@@ -15,8 +15,8 @@ from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.spec.base import validate
 from prokf.spec.requests import FIT
-from prokf.tracks.offline import kernel_for
-from prokf.tracks.operations import Operation, prepare
+from prokf.tracks.offline.recording import kernel_for
+from prokf.tracks.requests.operations import Operation, prepare
 
 __all__ = ["FitResult", "fit_request", "fit_tracks"]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from prokf.kernels.model import Model
-from prokf.tracks.operations import Operation
+from prokf.tracks.requests.operations import Operation
 
 OPENING = 24
 """How many of a sensor's first readings show what an ordinary step is."""

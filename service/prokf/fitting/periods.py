@@ -14,9 +14,9 @@ from prokf.kernels.model import Model, build_model
 from prokf.limits import Limits
 from prokf.record import Kind
 from prokf.spec.series import CALENDAR, DAILY, DAY, WEEK, YEAR, most_harmonics
-from prokf.tracks.advance import advance_from, points_of
-from prokf.tracks.config import Config
-from prokf.tracks.track import starting_point
+from prokf.tracks.state.config import Config
+from prokf.tracks.state.track import starting_point
+from prokf.tracks.stepping.filtering import advance_from, points_of
 
 MOST_SEARCHED = 12
 """Pairs of a track and one of its values."""

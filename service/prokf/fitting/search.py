@@ -16,7 +16,7 @@ from prokf.fitting.tracks import Recording, Scores
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
 from prokf.spec.session import Spec
-from prokf.tracks.operations import Operation
+from prokf.tracks.requests.operations import Operation
 
 OUTLIER_SHARE = 0.02
 MAX_WORK = 8_000_000

@@ -11,8 +11,8 @@ from prokf.fitting.cleaning import cleaned
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model, Start
 from prokf.kernels.rows import NOT_FINITE
-from prokf.tracks.operations import Operation, rows_of
-from prokf.tracks.starting import MOST_WAITING, reading_of
+from prokf.tracks.requests.operations import Operation, rows_of
+from prokf.tracks.stepping.starting import MOST_WAITING, reading_of
 
 MAX_READINGS = 8000
 MAX_TRACKS = 100

@@ -1,6 +1,6 @@
 """The kernel's part of reacquiring: which readings a track doubts, and which it must reach.
 
-It wraps any method's update. What becomes of a doubted reading is up to `tracks/rivals.py`.
+It wraps any method's update. `tracks/stepping/rivals.py` deals with a doubted reading.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from prokf.filters.base import chosen
 from prokf.filters.ladder import SPARSE, usual_interval
 from prokf.filters.linalg import matmul, matvec, total, whitener
 from prokf.filters.sensor_noise import HIDING_WIDTH
-from prokf.models.base import Layout
+from prokf.models.layout import Layout
 
 YOUNG = 2
 """A track of no more readings than this may rest on a bad one."""

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 
 from prokf.kernels.rows import square
 from prokf.models import calibration, frames, multilateration
-from prokf.models.base import Layout, LinearReading, Numbers
+from prokf.models.base import Numbers
 from prokf.models.geodesy import Chart
+from prokf.models.layout import Layout, LinearReading
 from prokf.models.sensors import Polar
 from prokf.models.start import WIDE, wide_variances
 from prokf.record import Reading

@@ -13,7 +13,7 @@ from pydantic import TypeAdapter
 from prokf.errors import Invalid, Refusal
 from prokf.filters import auto
 from prokf.filters.methods import METHODS, Method
-from prokf.kernels import habits
+from prokf.kernels import behaviours
 from prokf.kernels.initiation import Initiator
 from prokf.kernels.rows import LARGEST_STORED
 from prokf.kernels.shape import AllNumbers, Shape
@@ -147,7 +147,7 @@ class Model:
                     max(len(slot.params) for slot in self.slots.values()),
                     max(np.size(sensor.numbers.get("H", ())) for sensor in self.sensors),
                 ),
-                habit_size=habits.state_size(self.sensors),
+                habit_size=behaviours.state_size(self.sensors),
                 number_tree=tree,
                 number_shapes=tuple(np.shape(leaf) for leaf in leaves),
             )
@@ -263,7 +263,7 @@ class Model:
         `after` is the state of an earlier track, whose sensors' errors and counts still hold.
         """
         if after is not None and self.shape.habit_size:
-            readings = [habits.counted_on(self.shape, after, reading) for reading in readings]
+            readings = [behaviours.counted_on(self.shape, after, reading) for reading in readings]
         with np.errstate(all="ignore"):
             initiation = self._initiator.initiate(readings)
         if (

@@ -15,7 +15,8 @@ from prokf.filters import Filter, Gaussian
 from prokf.filters.linalg import SMALL
 from prokf.kernels import rows
 from prokf.kernels.gate import Support
-from prokf.models.base import Layout, MotionModel, Numbers, Sensor
+from prokf.models.base import MotionModel, Numbers, Sensor
+from prokf.models.layout import Layout
 from prokf.record import ADAPTS, GEO_SIZE, GEODETIC, Form, triangle_index
 
 SUPPORT_SIZE = len(Support._fields)

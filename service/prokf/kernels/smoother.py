@@ -13,11 +13,12 @@ from prokf.filters.base import chosen
 from prokf.filters.linalg import diagonal, total
 from prokf.filters.sigma_points import fitted_motion
 from prokf.filters.smoother import smooth_between
-from prokf.kernels import habits, sensing, step
-from prokf.kernels.hindsight import compile_hindsight
+from prokf.kernels import behaviours, sensing, step
 from prokf.kernels.loop import Kernel, RowLoop
+from prokf.kernels.method_smoother import compile_hindsight
 from prokf.kernels.rows import fields_of
 from prokf.kernels.shape import Shape, StoredState
+from prokf.kernels.work import Work
 from prokf.models import frames
 from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart
@@ -110,7 +111,7 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
     return jnp.concatenate([shape.pack_reported(stored), shape.pack_floor(floor)])
 
 
-def _motion(shape: Shape, next_filtered: Array, work: step.Work, filtered: Gaussian) -> Motion:
+def _motion(shape: Shape, next_filtered: Array, work: Work, filtered: Gaussian) -> Motion:
     """The step to the next state, with the process noise that the method went on to favour."""
     learned = dict(zip(shape.learned_numbers, next_filtered[shape.floor.stop :], strict=True))
     work = work._replace(numbers=work.numbers._replace(motion={**work.numbers.motion, **learned}))
@@ -135,14 +136,12 @@ def _floor_in_hindsight(axes: int, own: Array, later: Array, narrowing: Array) -
     return own + share * (later - own)
 
 
-def _widening(shape: Shape, work: step.Work, posterior: Gaussian, prior: Gaussian) -> Array:
+def _widening(shape: Shape, work: Work, posterior: Gaussian, prior: Gaussian) -> Array:
     usual = partial(_widening_of_method, shape, posterior, prior)
-    return habits.widening(shape, work, prior, posterior, usual)
+    return behaviours.widening(shape, work, prior, posterior, usual)
 
 
-def _widening_of_method(
-    shape: Shape, posterior: Gaussian, prior: Gaussian, work: step.Work
-) -> Array:
+def _widening_of_method(shape: Shape, posterior: Gaussian, prior: Gaussian, work: Work) -> Array:
     widening, nothing = step.method_of(shape, work.numbers).widening, jnp.zeros_like(prior.cov)
     if widening is None:
         return nothing

@@ -17,11 +17,12 @@ from prokf import record
 from prokf.filters import Filter, Gaussian, Info, Measurement, Transition, unscented
 from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import diagonal, total
-from prokf.kernels import gate, habits, sensing
+from prokf.kernels import behaviours, gate, sensing
 from prokf.kernels.repair import repaired
 from prokf.kernels.rows import LARGEST_STORED, NOT_FINITE, fields_of
-from prokf.kernels.sensing import Sensed, of_sensor
+from prokf.kernels.sensing import of_sensor
 from prokf.kernels.shape import AllNumbers, Shape, StoredState
+from prokf.kernels.work import Work
 from prokf.models import calibration, frames
 from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart, speed_and_course
@@ -35,25 +36,6 @@ NULL_ISLAND_REACH = 1000.0
 SURELY_STILL = 0.6
 
 
-class Work(NamedTuple):
-    """What the filtering stages see."""
-
-    state: Any
-    numbers: AllNumbers
-    t: Array
-    dt: Array
-    moves: Array
-    sensor: Array
-    """Counted from 1; 0 if there is nothing to read."""
-    sensed: tuple[Sensed, ...]
-    u: Array
-    trial: gate.Trial | None
-    flags: Array
-    info: Info
-    habits: Any = None
-    """`habits.Habits`, if a sensor has any."""
-
-
 class Stage(NamedTuple):
     run: Callable[..., Any]
     filters: bool
@@ -65,7 +47,7 @@ def stages(shape: Shape) -> list[Stage]:
     update = [Stage(partial(_update, shape), True)]
     if shape.habit_size:
         before, after = (
-            partial(_mind, shape, f) for f in (habits.before_update, habits.after_update)
+            partial(_mind, shape, f) for f in (behaviours.before_update, behaviours.after_update)
         )
         update = [Stage(before, False), *update, Stage(after, False)]
     return [Stage(partial(_predict, shape), True), Stage(partial(_localize, shape), False), *update]
@@ -131,7 +113,7 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
     )
     if shape.reacquires:
         work = work._replace(trial=_trial(shape, work, stored, row["is_believed"] != 0))
-    return habits.begin(shape, work, stored) if shape.habit_size else work, stored.geo
+    return behaviours.begin(shape, work, stored) if shape.habit_size else work, stored.geo
 
 
 def _trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) -> gate.Trial:

@@ -10,12 +10,12 @@ import pyarrow as pa
 from prokf.errors import Invalid
 from prokf.library import frames, future_frames
 from prokf.library.reporting import Choices, reporting
-from prokf.tables.names import is_unnamed
+from prokf.tables.inference.recording import Recording, load
+from prokf.tables.input.names import is_unnamed
+from prokf.tables.input.table import Column
 from prokf.tables.notes import Note, silent
 from prokf.tables.options import Named, Options
-from prokf.tables.output import as_arrow, estimate_columns, output_of
-from prokf.tables.recording import Recording, load
-from prokf.tables.table import Column
+from prokf.tables.output.columns import as_arrow, estimate_columns, output_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,7 +104,7 @@ def fit(data: Any, spec: Any = None, *, robust: bool = True, **options: Any) -> 
     >>> [np.round(sensor["std"]).item() for sensor in spec["sensors"].values()]
     [2.0]
     """
-    from prokf.tables.modelling import fit_recording
+    from prokf.tables.inference.modelling import fit_recording
 
     with reporting(frames.is_file(data)) as notes:
         recording, settings = _load(frames.collected(data), options | {"spec": spec}, notes.append)
@@ -139,7 +139,7 @@ def choices(data: Any, spec: Any = None, **options: Any) -> Choices:
     >>> chosen.time, chosen.values
     (['time'], ['depth'])
     """
-    from prokf.tables.modelling import choose_model
+    from prokf.tables.inference.modelling import choose_model
 
     if id(data) in _behind and spec is None and not options:
         (recording, model, _), notes = _behind[id(data)]
@@ -171,7 +171,7 @@ def plot(result: Any, track: Any = None, **options: Any) -> "Figure":
     from matplotlib import pyplot
 
     from prokf.library.redrawing import recovered
-    from prokf.tables.plot import draw
+    from prokf.tables.output.plot import draw
 
     with reporting(frames.is_file(result)):
         known = _behind.get(id(result))
@@ -204,7 +204,7 @@ def _options(given: dict[str, Any]) -> Options:
 def _load(source: Any, given: dict[str, Any], note: Note) -> tuple[Recording, Options]:
     table, options = frames.table_of(source, _options(given), note)
     if options.spec is not None and options.values is None and all(map(is_unnamed, table.names)):
-        from prokf.tables.modelling import reading_size
+        from prokf.tables.inference.modelling import reading_size
 
         # Columns that are just enough for the sensor leave none to be the time.
         if reading_size(options) == len(table.columns):

@@ -13,14 +13,14 @@ import numpy as np
 import pyarrow as pa
 
 from prokf.errors import Invalid
-from prokf.tables import formats
-from prokf.tables.geometry import Geometry, with_geometry
-from prokf.tables.names import distinct
+from prokf.tables.inference.recording import Recording
+from prokf.tables.input import formats
+from prokf.tables.input.geometry import Geometry, with_geometry
+from prokf.tables.input.names import distinct
+from prokf.tables.input.table import Column, Table, as_array, from_arrays
 from prokf.tables.notes import Note
 from prokf.tables.options import Options
-from prokf.tables.output import INPUT, Unasked, moved_points
-from prokf.tables.recording import Recording
-from prokf.tables.table import Column, Table, as_array, from_arrays
+from prokf.tables.output.columns import INPUT, Unasked, moved_points
 
 MOST_AXES = 8
 CONVERSIONS = {"xarray": "data.to_dataframe()", "movingpandas": "data.to_point_gdf()"}

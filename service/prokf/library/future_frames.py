@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from prokf.library.frames import levels_read, structured
-from prokf.tables.recording import Recording
+from prokf.tables.inference.recording import Recording
 
 
 def extended(data: Any, recording: Recording, longer: Recording) -> Any:

@@ -6,14 +6,14 @@ import numpy as np
 
 from prokf.errors import Invalid
 from prokf.record import ALARMS
-from prokf.tables.names import bare_name
+from prokf.tables.inference.recording import Recording, load
+from prokf.tables.inference.results import AHEAD, PLACE_COLUMNS, Results, interval_names
+from prokf.tables.input.names import bare_name
+from prokf.tables.input.numbers import parse_numbers
+from prokf.tables.input.table import Column, Table, matches
 from prokf.tables.notes import silent
-from prokf.tables.numbers import parse_numbers
 from prokf.tables.options import Options
-from prokf.tables.output import INPUT
-from prokf.tables.recording import Recording, load
-from prokf.tables.results import AHEAD, PLACE_COLUMNS, Results, interval_names
-from prokf.tables.table import Column, Table, matches
+from prokf.tables.output.columns import INPUT
 
 _SPELLINGS = {"lat": "latitude", "lon": "longitude"}
 

@@ -8,10 +8,10 @@ from uuid import uuid4
 
 from prokf import errors
 from prokf.errors import NotFound, Refusal
-from prokf.tables.modelling import prepare_jax
-from prokf.tracks import questions
-from prokf.tracks.fields import wanted
-from prokf.tracks.local import LocalSession
+from prokf.tables.inference.modelling import prepare_jax
+from prokf.tracks.estimates.fields import wanted
+from prokf.tracks.offline.session import LocalSession
+from prokf.tracks.queries import parameters
 from prokf_client import APIError
 from prokf_client._calls import Call, SessionCalls, as_query
 from prokf_client._encoding import Spec, encode
@@ -146,13 +146,13 @@ class _InProcess(SessionCalls):
             case "GET", "export":
                 return track.export()
             case "GET", "forecast":
-                u = questions.numbers(list(map(str, query.get("u", ()))), "u")
-                levels = questions.levels(list(map(str, query.get("levels", ()))))
+                u = parameters.numbers(list(map(str, query.get("u", ()))), "u")
+                levels = parameters.levels(list(map(str, query.get("levels", ()))))
                 asked = {"levels": levels, "sensor": query.get("sensor")}
                 return track.forecast(_horizons(query["dt"]), u or None, **asked)
             case "GET", "history":
                 ends = (str(query[end]) if end in query else None for end in ("since", "until"))
-                steps = query.get("smooth", False), query.get("after", 0), *questions.span(*ends)
+                steps = query.get("smooth", False), query.get("after", 0), *parameters.span(*ends)
                 if "format" in query:
                     return track.history_as(query["format"], *steps)
                 return {"estimates": track.history(*steps, shown)}
@@ -161,7 +161,7 @@ class _InProcess(SessionCalls):
 
 def _horizons(text: str) -> list[float]:
     """The service refuses one in the past, but programs may rely on this class answering it."""
-    if min(found := questions.numbers([text], "dt")) < 0:
+    if min(found := parameters.numbers([text], "dt")) < 0:
         message = f"dt: got {min(found)}; a forecast of the past is not reliable, so use `history`"
         warnings.warn(message, stacklevel=2)
     return found

@@ -5,40 +5,17 @@ Their numbers arrive as arguments.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from jax import Array
 
 from prokf.filters import Measurement, Transition
+from prokf.models.layout import Layout, LinearReading
 from prokf.models.start import first_estimate
 
 Numbers = Mapping[str, Any]
 """Named arrays: NumPy on the host, traced inside a step."""
-
-
-class Layout(NamedTuple):
-    """What a state means. It starts with `blocks` vectors: position, then velocity, and so on."""
-
-    size: int
-    axes: int
-    blocks: int
-    controls: int = 0
-    timed: bool = True
-    angles: tuple[int, ...] = ()
-    ends_in_turn_rate: bool = False
-    periodic: bool = False
-    """Whether the positions repeat after the motion's number `period`."""
-    calibration: int = 0
-    """How many states, at the end and counted in `size`, are sensors' errors."""
-
-
-class LinearReading(NamedTuple):
-    """value = matrix x + noise. NaN in `value` is missing."""
-
-    value: np.ndarray
-    matrix: np.ndarray
-    noise: np.ndarray
 
 
 class MotionModel:

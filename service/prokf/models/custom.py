@@ -9,7 +9,8 @@ from jax import Array
 
 from prokf.filters import Measurement, Motion, Transition, measurement, transition
 from prokf.filters.linearize import TURN, wrap_angle
-from prokf.models.base import Layout, LinearReading, MotionModel, Numbers
+from prokf.models.base import MotionModel, Numbers
+from prokf.models.layout import Layout, LinearReading
 from prokf.models.ode import integrate
 
 Function = Callable[[Array, Array, Array, Array, Array], Array]

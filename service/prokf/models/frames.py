@@ -11,8 +11,9 @@ from prokf.filters import Gaussian
 from prokf.filters.base import map_gaussians
 from prokf.filters.linalg import diagonal, matvec, sandwich, symmetrize
 from prokf.filters.linearize import TURN, wrap_angle
-from prokf.models.base import Layout, Numbers, Sensor
+from prokf.models.base import Numbers, Sensor
 from prokf.models.geodesy import Chart
+from prokf.models.layout import Layout
 from prokf.models.sensors import Direct, Polar
 
 

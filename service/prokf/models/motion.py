@@ -10,7 +10,8 @@ from jax import Array
 from prokf.filters import Transition, linear_transition, transition
 from prokf.filters.damping import damped
 from prokf.filters.linalg import matvec
-from prokf.models.base import Layout, MotionModel, Numbers
+from prokf.models.base import MotionModel, Numbers
+from prokf.models.layout import Layout
 
 
 def _integrated_noise(blocks: int, density: Array, dt: Array) -> Array:

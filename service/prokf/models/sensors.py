@@ -11,7 +11,8 @@ from jax import Array
 from prokf.filters import Measurement, Residual, linear_measurement, measurement
 from prokf.filters.linalg import matvec, total
 from prokf.filters.linearize import TURN, compare
-from prokf.models.base import Layout, LinearReading, Numbers
+from prokf.models.base import Numbers
+from prokf.models.layout import Layout, LinearReading
 
 
 @dataclass(frozen=True)

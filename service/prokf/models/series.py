@@ -9,7 +9,8 @@ from jax import Array
 from prokf.filters import Transition, linear_transition
 from prokf.filters.series import scale
 from prokf.filters.series.method import UNSTATED
-from prokf.models.base import Layout, LinearReading, MotionModel, Numbers
+from prokf.models.base import MotionModel, Numbers
+from prokf.models.layout import Layout, LinearReading
 
 UNREAD = 1e66
 """The variance of a value that has had no reading: wide beside any that is allowed."""

@@ -1,13 +1,8 @@
 """The first estimate of a track: what the first reading observes, and the rest wide."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from prokf.models.base import Layout, LinearReading
+from prokf.models.layout import Layout, LinearReading
 
 WIDE = (1e6, 1e4, 1e2)
 """Variances of an unobserved position, velocity and acceleration, for a sensor of variance ≤ 1."""

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Discriminator, Field, Tag
 
 from prokf.errors import Invalid
-from prokf.models.base import Layout
+from prokf.models.layout import Layout
 from prokf.spec.base import Name, Strict, check_place
 
 MOST_ZONES = 64

@@ -8,7 +8,8 @@ from pydantic import Discriminator, Field, Tag
 from prokf.errors import Invalid
 from prokf.limits import LARGEST_STATE
 from prokf.models import frames
-from prokf.models.base import Layout, Numbers, Sensor
+from prokf.models.base import Numbers, Sensor
+from prokf.models.layout import Layout
 from prokf.spec.base import Name, Strict
 
 MOST_TABLES, MOST_POINTS = 8, 256
@@ -38,7 +39,7 @@ Counter = Annotated[
 
 
 class Habits(Strict):
-    """What `kernels/habits.py` carries out."""
+    """What `kernels/behaviours.py` carries out."""
 
     counter: Counter | None = Field(None, description="true: it may start again from 0.")
     on_change: bool | None = Field(None, description="In a silence its last reading still holds.")

@@ -12,9 +12,10 @@ from prokf.filters import auto
 from prokf.filters.methods import Method, bank
 from prokf.limits import LARGEST_STATE
 from prokf.models import motion, plugins
-from prokf.models.base import Layout, MotionModel, Numbers, Sensor
+from prokf.models.base import MotionModel, Numbers, Sensor
 from prokf.models.custom import CustomMotion
 from prokf.models.formula import Formulas, Parser
+from prokf.models.layout import Layout
 from prokf.spec.answers import Alarm, Jumps
 from prokf.spec.base import (
     Covariance,

@@ -6,10 +6,10 @@ import numpy as np
 
 from prokf.errors import Refusal
 from prokf.kernels.model import Model
+from prokf.tables.inference.recording import Recording
+from prokf.tables.inference.results import Results, blank_results, figures, has_own_starts
 from prokf.tables.notes import WARNING, Note
-from prokf.tables.recording import Recording
-from prokf.tables.results import Results, blank_results, figures, has_own_starts
-from prokf.tracks.local import LocalSession
+from prokf.tracks.offline.session import LocalSession
 
 
 class LiveFilter:

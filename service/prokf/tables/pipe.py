@@ -7,15 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from prokf.errors import Invalid, Refusal
-from prokf.tables.formats import delimited, format_of, jsons, nmea
-from prokf.tables.formats.header import is_data
-from prokf.tables.inlet import Lines
-from prokf.tables.modelling import given_spec
+from prokf.tables.inference.modelling import given_spec
+from prokf.tables.inference.recording import Recording, load
+from prokf.tables.input.formats import delimited, format_of, jsons, nmea
+from prokf.tables.input.formats.header import is_data
+from prokf.tables.input.stdin import Lines
+from prokf.tables.input.table import Column, Table
+from prokf.tables.input.times import TIMES_OF_DAY
 from prokf.tables.notes import WARNING, Note, listed, silent
 from prokf.tables.options import Options
-from prokf.tables.recording import Recording, load
-from prokf.tables.table import Column, Table
-from prokf.tables.times import TIMES_OF_DAY
 
 MOST_HELD_LINES = 1000
 ROWS_WITHOUT_NAMES = 3

@@ -8,13 +8,13 @@ import numpy as np
 from prokf.errors import Invalid
 from prokf.kernels import runtime
 from prokf.kernels.model import Model
-from prokf.tables.directions import unwound
-from prokf.tables.future import extended, future_of
-from prokf.tables.modelling import choose_model, one_thread
+from prokf.tables.inference.directions import unwound
+from prokf.tables.inference.future import extended, future_of
+from prokf.tables.inference.modelling import choose_model, one_thread
+from prokf.tables.inference.recording import Recording, station_values
+from prokf.tables.inference.results import Results, estimate
 from prokf.tables.notes import Note, silent
 from prokf.tables.options import Options
-from prokf.tables.recording import Recording, station_values
-from prokf.tables.results import Results, estimate
 from prokf.waiting import waiting
 
 FEW_ROWS = 1000

@@ -1,1 +1,1 @@
-"""A track's entries, past and future. Nothing here does I/O, so servers and files share it."""
+"""What is done to a session. Nothing here does I/O, so the server and the library share it."""

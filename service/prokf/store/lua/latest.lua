@@ -11,7 +11,7 @@ local LOOK_BACK = 256
 
 local function has(flags, flag) return flags % (2 * flag) >= flag end
 
--- Where each format keeps what is asked about; record.py and tracks/formats.py have the layouts.
+-- Where each format keeps what is asked about; record.py and tracks/state/migration.py have the layouts.
 local FORMATS = {
   {
     kind_at = 30, states_at = 33, state_at = 90,

@@ -1,0 +1,1 @@
+"""Writing estimates as columns, files and pictures."""

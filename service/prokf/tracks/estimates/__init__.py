@@ -1,0 +1,1 @@
+"""Stored entries as the estimates that users get back."""

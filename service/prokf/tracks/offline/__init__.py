@@ -1,0 +1,1 @@
+"""Recordings and sessions that run in this process, with no server."""

@@ -1,0 +1,1 @@
+"""Reading a session without changing it: forecasts, history, health and exports."""

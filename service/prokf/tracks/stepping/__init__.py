@@ -1,0 +1,1 @@
+"""Steps that come in order: through the filter and the watchers, and into new entries."""
