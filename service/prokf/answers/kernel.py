@@ -1,5 +1,6 @@
 """All of a session's watchers as one compiled step, over the rows that its filter has run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +13,7 @@ from prokf.answers.base import Seen, Watcher
 from prokf.filters import Gaussian
 from prokf.kernels.loop import Kernel, RowLoop
 from prokf.kernels.rows import fields_of
-from prokf.kernels.sensing import of_sensor
+from prokf.kernels.sensing import select_by_number
 from prokf.record import NO_TIME, triangle_index
 
 
@@ -20,8 +21,8 @@ def _dtype(**fields: tuple[int, ...]) -> np.dtype:
     return np.dtype([(name, "<f8", shape) for name, shape in fields.items()])
 
 
-def slices(sizes: Any, start: int = 0) -> list[slice]:
-    """Where parts of these sizes lie, one after another."""
+def slices(sizes: Sequence[int], start: int = 0) -> list[slice]:
+    """Return the slices of consecutive parts of these sizes."""
     ends = (start + np.cumsum(sizes, dtype=int)).tolist()
     return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
@@ -43,6 +44,7 @@ class WatchShape:
     reading_size: int
     noise_sizes: tuple[int, ...]
     holds: bool
+    """Whether a sensor reports `on_change`."""
 
     is_slow = False
     is_small = True
@@ -68,8 +70,9 @@ class WatchShape:
 
     @cached_property
     def estimate_size(self) -> int:
-        """How much of a filter's state is read: the mean, the covariance and the place."""
-        return self.states * (self.states + 3) // 2 + 2 * self.geodetic
+        """How many numbers of a filter's state are read: the mean, the covariance and the place."""
+        place_size = 2 if self.geodetic else 0
+        return self.states * (self.states + 3) // 2 + place_size
 
     @cached_property
     def row(self) -> np.dtype:
@@ -93,8 +96,12 @@ class WatchShape:
 
 
 def _seen(shape: WatchShape, row: dict[str, Any]) -> Seen:
-    size, flat, since = shape.states, row["estimate"], row["state"][0]
-    components, variances = shape.reading_size, []
+    """Gather what the watchers see of a step from its row."""
+    size = shape.states
+    flat = row["estimate"]
+    since = row["state"][0]
+    components = shape.reading_size
+    variances = []
     for index, terms in enumerate(shape.noise_sizes):
         stated = row["numbers"][index * components : (index + 1) * components]
         own = row["noise"][np.minimum(np.arange(components), terms - 1) * (terms + 1)]
@@ -107,7 +114,7 @@ def _seen(shape: WatchShape, row: dict[str, Any]) -> Seen:
         flags=row["flags"].astype(jnp.int32),
         sensor=row["sensor"].astype(jnp.int32),
         y=row["y"],
-        variance=of_sensor(row["sensor"], variances, jnp.full(components, jnp.nan)),
+        variance=select_by_number(row["sensor"], variances, jnp.full(components, jnp.nan)),
         innovation=row["innovation"],
         nis=row["nis"],
         holds=shape.holds,
@@ -130,5 +137,5 @@ def _step(shape: WatchShape, flat: Array) -> Array:
 
 
 def compile_watchers(shape: Any) -> Kernel:
-    """The kernel of a `WatchShape`."""
+    """Compile the kernel of a `WatchShape`."""
     return RowLoop(partial(_step, shape), shape, shape.row, shape.output)

@@ -1,1 +1,1 @@
-"""A spec's shape as a compiled step over rows, and the devices that run it."""
+"""Kernels: a spec's filter as compiled functions over rows, and the devices that run them."""

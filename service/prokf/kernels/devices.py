@@ -1,4 +1,4 @@
-"""Chooses where steps run. Run as a module, it checks a known update on one device."""
+"""Chooses the device that steps run on. Run as a module, it checks a known update on one device."""
 
 import subprocess
 import sys
@@ -15,11 +15,13 @@ from prokf.kernels.model import build_model
 from prokf.record import Kind
 
 PLATFORMS = {"metal": "METAL", "cpu-float32": "cpu"}
-"""The devices that run in float32. `cpu-float32` shows what that precision does to your data."""
+"""The JAX platform of each device that runs in float32. `cpu-float32` shows what that precision
+does to your data."""
 PROBE_SECONDS = 120
 
 
 def set_up(device: str, cache_dir: Path | None) -> Builder:
+    """Configure JAX for a device, and return the function that compiles a step for it."""
     # jax-metal outranks the CPU once it is installed, so the CPU is always named, and first.
     platform = PLATFORMS.get(device, "cpu")
     runtime.configure(cache_dir, "cpu" if platform == "cpu" else f"cpu,{platform}")
@@ -27,7 +29,10 @@ def set_up(device: str, cache_dir: Path | None) -> Builder:
 
 
 def why_unusable(device: str) -> str | None:
-    """Probes in a child process, since a broken plugin can crash the one that loads it."""
+    """Return why a device cannot be used, or None if it can.
+
+    The probe runs in a child process, since a broken plugin can crash the one that loads it.
+    """
     command = [sys.executable, "-m", __name__, device]
     try:
         probe = subprocess.run(command, capture_output=True, text=True, timeout=PROBE_SECONDS)
@@ -35,11 +40,17 @@ def why_unusable(device: str) -> str | None:
         return f"the probe took more than {PROBE_SECONDS} s"
     if probe.returncode < 0:
         return f"the probe crashed with signal {-probe.returncode}"
-    return (probe.stderr.strip().splitlines() or ["it failed"])[-1] if probe.returncode else None
+    if probe.returncode == 0:
+        return None
+    lines = probe.stderr.strip().splitlines()
+    return lines[-1] if lines else "it failed"
 
 
 def _probe(device: str) -> None:
-    """With prior and noise I and no innovation, PrO's variance y solves y² + y = 1."""
+    """Run one update on the device, and exit with a message if its result is wrong.
+
+    With the identity as prior and noise, and no innovation, PrO's variance y solves y² + y = 1.
+    """
     model = build_model(
         {
             "motion": {"type": "random_walk", "axes": 2, "noise": 0.5},
@@ -48,9 +59,13 @@ def _probe(device: str) -> None:
         }
     )
     row = model.blank_rows(1)
-    row["state"], row["kind"], row["t"] = model.origin, Kind.OBSERVE, 1
-    row["sensor"], row["y"] = 1, [3, 4]
-    state = set_up(device, None)(model.shape)(row)["point"]["state"][0]
+    row["state"] = model.origin
+    row["kind"] = Kind.OBSERVE
+    row["t"] = 1
+    row["sensor"] = 1
+    row["y"] = [3, 4]
+    kernel = set_up(device, None)(model.shape)
+    state = kernel(row)["point"]["state"][0]
     variance = (5**0.5 - 1) / 2
     if not np.allclose(state, [3, 4, variance, 0, variance], atol=1e-4):
         sys.exit(f"a known update came out as {state}")

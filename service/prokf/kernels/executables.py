@@ -1,9 +1,9 @@
-"""Compiled kernels on disk, found without tracing.
+"""A disk cache of compiled kernels, in which one is found without tracing it.
 
 JAX's own cache must trace a function to look it up, which is most of a warm start. Here an
-executable is stored under the digest of its traced program, and a small file under the digest of
-its recipe points to it. So after a change to the source, a kernel is traced once more, and compiled
-again only if it has changed.
+executable is stored under the digest of its traced program. A small file points to it, stored under
+the digest of its recipe: the function, its arguments and prokf's source. So after a change to the
+source, a kernel is traced once more, and compiled again only if it has changed.
 """
 
 import hashlib
@@ -27,17 +27,20 @@ from prokf.kernels import fingerprint, runtime
 from prokf.waiting import waiting
 
 BLOCK_BYTES = 4096
+"""The least room that a file is taken to use on disk."""
 CHECKSUM_BYTES = 32
 
 
 class Folder:
-    """Files that are whole or absent, of which the least recently used go when it is full.
+    """A folder of checksummed files, which drops the least recently used when it is full.
 
-    Any number of processes may share it. A folder that cannot be used acts as an empty one.
+    A file is read whole or not at all, and any number of processes may share the folder. One that
+    cannot be used acts as an empty one.
     """
 
-    def __init__(self, path: Path, most_bytes: int) -> None:
-        self._path, self._most_bytes = path, most_bytes
+    def __init__(self, path: Path, max_bytes: int) -> None:
+        self._path = path
+        self._max_bytes = max_bytes
 
     def read(self, name: str) -> bytes | None:
         try:
@@ -66,9 +69,10 @@ class Folder:
             with suppress(FileNotFoundError):
                 status = path.stat()
                 files.append((status.st_mtime_ns, max(status.st_size, BLOCK_BYTES), path))
-        room = self._most_bytes
+        room = self._max_bytes
         for _, size, path in sorted(files, reverse=True):
-            if (room := room - size) < 0:
+            room -= size
+            if room < 0:
                 path.unlink(missing_ok=True)
 
 
@@ -77,21 +81,21 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def compiled(function: Callable[[Array], Array], example: np.ndarray, is_small: bool) -> Compiled:
-    """`function`, compiled for arrays like `example`.
+    """Compile `function` for arrays like `example`, or load it from disk.
 
     It is kept on disk if `fingerprint.describe` can read it: a function of prokf's, or a `partial`
     of one over frozen dataclasses and plain data. Any other is left to JAX's own cache.
     """
     path = runtime.executables_dir()
-    if path is None or not _can_keep() or not fingerprint.is_describable(function):
+    if path is None or not _can_store() or not fingerprint.is_describable(function):
         with waiting("compiling the filter"):
             return jax.jit(function).lower(example).compile(runtime.compiler_options(is_small))
 
     folder = Folder(path, runtime.CACHE_BYTES // 2)
     effort = is_small, runtime.optimises()
     recipe = fingerprint.of_recipe(function, example.shape, example.dtype, effort)
-    known = folder.read(recipe) if recipe else None
-    if known and (executable := _load(folder, known.decode())):
+    pointer = folder.read(recipe) if recipe else None
+    if pointer and (executable := _load(folder, pointer.decode())):
         return executable
 
     # JAX's cache tells programs apart by name too, and holds none with this one.
@@ -99,17 +103,19 @@ def compiled(function: Callable[[Array], Array], example: np.ndarray, is_small: 
         return function(array)
 
     with waiting("compiling the filter, which is kept for next time"):
-        lowered, options = jax.jit(kept_by_prokf).lower(example), runtime.compiler_options(is_small)
+        lowered = jax.jit(kept_by_prokf).lower(example)
+        options = runtime.compiler_options(is_small)
         text = lowered.as_text()
         program = fingerprint.of_program(text, options)
         executable = _load(folder, program) or _compile_and_store(folder, program, lowered, options)
-    # It is tracing that loads LAPACK, and a call into it would crash a process that had not.
+    # A program that calls LAPACK gets no pointer, so that it is always traced: tracing is what
+    # loads LAPACK, and without it the call would crash the process.
     if recipe and "custom_call" not in text:
         folder.write(recipe, program.encode())
     return executable
 
 
-def _can_keep() -> bool:
+def _can_store() -> bool:
     is_one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
     return is_one_cpu and hasattr(jax_settings, "persistent_cache_min_compile_time_secs")
 

@@ -17,23 +17,23 @@ import numpy as np
 from prokf import installation
 
 TRACED = ("answers", "kernels", "spec", "models", "filters", "record", "ids", "limits", "errors")
-"""The parts of prokf that kernels are traced from, with all that those may import."""
+"""The parts of prokf that kernels are traced from, and all the parts that those may import."""
 CPU_FACTS = ("vendor_id", "cpu family", "model", "flags", "CPU implementer", "CPU part", "Features")
 
 
 class Opaque(Exception):
-    """What this value does cannot be told from its parts and prokf's own source."""
+    """Raised for a value whose effect on a kernel cannot be told from its parts and our source."""
 
 
-def of_program(text: str, options: Any) -> str:
-    """The digest of a traced program, as this process would compile it."""
+def of_program(text: str, options: dict[str, Any]) -> str:
+    """Return the digest of a traced program, as this process would compile it."""
     return _digest(text, options, _compiler())
 
 
 def of_recipe(*recipe: Any) -> str | None:
-    """The digest of a function and its arguments, as this process would trace and compile them.
+    """Return the digest of a function and its arguments, as this process would compile them.
 
-    It is None where that cannot be known, as for an operator's Python model.
+    It is None where the result of tracing cannot be known, as for an operator's Python model.
     """
     try:
         return _digest(describe(recipe), _source(), _module_globals(), _compiler())
@@ -42,7 +42,7 @@ def of_recipe(*recipe: Any) -> str | None:
 
 
 def is_describable(*recipe: Any) -> bool:
-    """Whether this is made of plain data and prokf's own code alone."""
+    """Return whether the values are made of plain data and prokf's own code alone."""
     try:
         describe(recipe)
     except (Opaque, RecursionError):
@@ -51,7 +51,7 @@ def is_describable(*recipe: Any) -> bool:
 
 
 def describe(value: Any) -> Any:
-    """Plain data whose `repr` is the same in every process, and differs for unlike values.
+    """Turn a value into plain data whose `repr` identifies it, the same in every process.
 
     A frozen dataclass is read field by field, so a new field needs nothing here. A kind of value
     that is not listed raises `Opaque`.
@@ -79,7 +79,9 @@ def describe(value: Any) -> Any:
         return "method", describe((value.__func__, value.__self__))
     if kind is FunctionType:
         return _describe_function(value)
-    if isinstance(value, type) and (value.__module__ == "builtins" or _is_own(value.__module__)):
+    if isinstance(value, type) and (
+        value.__module__ == "builtins" or _is_traced_module(value.__module__)
+    ):
         return "class", value.__module__, value.__qualname__
     if isinstance(value, Enum):
         return describe(kind), describe(value.value)
@@ -93,8 +95,9 @@ def describe(value: Any) -> Any:
 
 def _describe_function(function: FunctionType) -> Any:
     # `functools.wraps` copies `__module__`, but never the globals.
-    module, code = function.__globals__.get("__name__", ""), function.__code__
-    if not _is_own(module):
+    module = function.__globals__.get("__name__", "")
+    code = function.__code__
+    if not _is_traced_module(module):
         raise Opaque
     captured = [cell.cell_contents for cell in function.__closure__ or ()]
     given = describe((captured, function.__defaults__, function.__kwdefaults__))
@@ -102,7 +105,7 @@ def _describe_function(function: FunctionType) -> Any:
     return "function", module, code.co_qualname, _digest(list(code.co_positions())), given
 
 
-def _is_own(module: str) -> bool:
+def _is_traced_module(module: str) -> bool:
     package, _, rest = module.partition(".")
     return package == "prokf" and rest.partition(".")[0] in TRACED
 
@@ -112,12 +115,16 @@ def _digest(*parts: Any) -> str:
 
 
 def _source() -> list[tuple[str, str]]:
-    """By content, so that checkouts and installs of the same code share their kernels."""
+    """Return the path and digest of each source file that kernels are traced from.
+
+    Files are compared by content, so checkouts and installs of the same code share their kernels.
+    """
     root = installation.ROOT
     found = [(*root.glob(f"{part}.py"), *root.glob(f"{part}/**/*.py")) for part in TRACED]
     source = []
     for path in sorted(path for paths in found for path in paths):
-        content, status = path.read_bytes(), path.stat()
+        content = path.read_bytes()
+        status = path.stat()
         if max(status.st_mtime, status.st_ctime) > installation.IMPORTED_AT:
             raise Opaque  # upgraded under a running process, which may hold either version
         source.append((str(path.relative_to(root)), hashlib.sha256(content).hexdigest()))
@@ -127,9 +134,12 @@ def _source() -> list[tuple[str, str]]:
 
 
 def _module_globals() -> list[Any]:
-    """A constant or function that was patched at run time changes a kernel as an edit does."""
+    """Describe the traced modules' constants and functions as they are now.
+
+    One that was patched at run time changes a kernel just as an edit to the source does.
+    """
     found = []
-    for module in sorted(filter(_is_own, sys.modules.copy())):
+    for module in sorted(filter(_is_traced_module, sys.modules.copy())):
         for name, value in vars(sys.modules[module]).copy().items():
             if name.isupper() and is_describable(value):
                 found.append((module, name, describe(value)))
@@ -139,15 +149,19 @@ def _module_globals() -> list[Any]:
     return found
 
 
-def _compiler() -> Any:
+def _compiler() -> tuple[object, ...]:
+    """Return the versions, settings and processor that decide what a program compiles to."""
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
     return versions, sorted(settings.items()), os.environ.get("XLA_FLAGS"), _cpu()
 
 
 @cache
-def _cpu() -> Any:
-    """Code for one processor can crash another, and a home folder may be shared between them."""
+def _cpu() -> tuple[str, str, list[str] | str]:
+    """Identify this machine's processor.
+
+    Code for one processor can crash another, and a home folder may be shared between them.
+    """
     try:
         with open("/proc/cpuinfo") as file:
             lines = file.read(16384).partition("\n\n")[0].splitlines()

@@ -1,6 +1,7 @@
-"""The kernel's part of reacquiring: which readings a track doubts, and which it must reach.
+"""The outlier gate: which readings a track doubts, and which it must move all the way to.
 
-It wraps any method's update. `tracks/stepping/rivals.py` deals with a doubted reading.
+This is the kernel's part of reacquiring, and it wraps any method's update. On the host,
+`tracks/stepping/rivals.py` deals with a doubted reading.
 """
 
 from typing import Any, NamedTuple
@@ -18,29 +19,36 @@ from prokf.filters.sensor_noise import HIDING_WIDTH
 from prokf.models.layout import Layout
 
 YOUNG = 2
-"""A track of no more readings than this may rest on a bad one."""
+"""A track of no more readings than this is young: it may rest on a bad one."""
 STRICT_CHANCE = 3e-7
-"""With two components, NIS passes 30 this often."""
-LENIENCE = 13
-"""A settled track doubts only so many times that, since its method can absorb less."""
+"""The chance that a good reading exceeds the gate's NIS limit, which is 30 for two components."""
+SETTLED_LIMIT_FACTOR = 13
+"""The factor on that limit if the track is not young and its prediction is not wide, since its
+method can then absorb smaller outliers."""
 LAG_CHANCE = 1e-3
-MISSED, WIDER = 2.5, 4.0
-"""After a silence of so many usual intervals, a prediction is wide at so many times the sensor's
-variance."""
-CAUTION = 10.0
+"""An updated estimate lags if the sensor's noise puts a reading so far from it this rarely."""
+OUTAGE_INTERVALS = 2.5
+"""A silence of more than this many usual intervals is an outage."""
+WIDE_AFTER_OUTAGE = 4.0
+"""After an outage, a prediction counts as wide above this many times the sensor's variance."""
+OUTAGE_NOISE_FACTOR = 10.0
 """The factor on the variance of the first reading after an outage, which is often a poor one."""
-GAP, FORGETTING = 20.0, 100.0
-"""After so many usual intervals, the factor on a velocity's variance, as it was only guessed."""
-FAST = 100.0
-"""In the sensor's std: so far from one report to the next, a lesser miss is a turn."""
+GAP = 20.0
+"""A silence of more than this many usual intervals is a gap."""
+GAP_VELOCITY_FACTOR = 100.0
+"""The factor on a velocity's variance after a gap, across which it was only guessed."""
+FAST_TRAVEL_STDS = 100.0
+"""A thing that travels this many of the sensor's standard deviations between readings is fast. If
+it then misses the prediction by less than it travelled, it has turned."""
 REACH_STDS = 3.0
-"""Times the RMS error of a reading and of the last estimate: what noise may add to a distance."""
+"""What noise may add to a distance, in RMS errors of the reading and the last estimate together."""
 
 
 class Support(NamedTuple):
-    """What a track rests on. It ends the state of a track that reacquires."""
+    """The readings that a track rests on, stored at the end of its state if it reacquires."""
 
     readings: Any
+    """How many readings the track has taken."""
     silence: Any
     """The time since the last of them."""
     interval: Any
@@ -52,14 +60,15 @@ class Support(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """What is known of a reading before the update."""
+    """What the gate knows of a reading before the update."""
 
     support: Support
     reach: Array
     """How far a position can possibly be from where the track took its last reading."""
     is_believed: Array
+    """Whether the host has said to follow the reading even if it would be doubted."""
     can_place: Array
-    """Whether the reading is whole enough to start a rival."""
+    """Whether the reading gives enough of a position to start a rival track."""
 
 
 def review(
@@ -71,20 +80,28 @@ def review(
     nis: Array,
     trial: Trial,
 ) -> tuple[Any, Array]:
-    """The state to keep, given the method's before and after a reading, and if it is doubted."""
-    support, size = trial.support, len(reading.observed)
-    prior, adapts = method.estimate(before), method.noise_scale is not None
+    """Judge a reading, and return the state to keep and whether the reading is doubted.
+
+    `before` and `after` are the method's state around its update. A doubted reading leaves
+    `before`. If the update fell short of a reading that must be followed, it is done again as an
+    iterated Kalman update.
+    """
+    support = trial.support
+    size = len(reading.observed)
+    prior = method.estimate(before)
+    adapts = method.noise_scale is not None
     residual = reading.residual_at(prior.mean)
     jacobian = matmul(whitener(residual.noise), residual.jacobian)
+    # The prediction's variance over the sensor's, averaged over the reading's components.
     width = total(total(matmul(jacobian, prior.cov) * jacobian)) / size
-    has_missed = support.silence > MISSED * support.interval
-    is_wide = width > jnp.where(has_missed, WIDER, HIDING_WIDTH)
+    is_outage = support.silence > OUTAGE_INTERVALS * support.interval
+    is_wide = width > jnp.where(is_outage, WIDE_AFTER_OUTAGE, HIDING_WIDTH)
     lag = kalman.squared_distance(reading.residual_at(method.estimate(after).mean))
     lags = lag > float(scipy.special.chdtri(size, LAG_CHANCE))
 
     is_young = support.readings <= YOUNG
     limit = float(scipy.special.chdtri(size, STRICT_CHANCE)) * support.tolerance
-    is_far = nis > jnp.where(is_young | is_wide, limit, LENIENCE * limit)
+    is_far = nis > jnp.where(is_young | is_wide, limit, SETTLED_LIMIT_FACTOR * limit)
     coasted = matvec(residual.jacobian, _coasted(layout, prior, support.silence))
     is_past_reach = total((residual.value + coasted) ** 2) > trial.reach**2
     is_believed = trial.is_believed
@@ -92,10 +109,9 @@ def review(
         # A method that adapts its noise may have found that the thing really went there.
         is_far &= lags | is_young & ~is_wide
         # But after a long straight it takes a turn for an outlier.
-        miss, travel = (
-            kalman.squared_distance(residual._replace(value=v)) for v in (residual.value, coasted)
-        )
-        is_turn = (support.silence >= SPARSE) & (travel > jnp.maximum(miss, FAST**2))
+        miss = kalman.squared_distance(residual)
+        travel = kalman.squared_distance(residual._replace(value=coasted))
+        is_turn = (support.silence >= SPARSE) & (travel > jnp.maximum(miss, FAST_TRAVEL_STDS**2))
         is_believed |= is_turn & lags & ~is_past_reach
     is_doubted = (is_far | is_past_reach) & trial.can_place & ~is_believed
 
@@ -103,13 +119,13 @@ def review(
         factor = jnp.where(is_believed, jnp.maximum(nis / size, 1), 1)
         stretched = _stretched(layout, 0, factor, prior)
         posterior = iekf.update(stretched, reading)[0]
-        weight = jnp.where(has_missed & ~is_young, 1 / CAUTION, 1).astype(nis.dtype)
+        weight = jnp.where(is_outage & ~is_young, 1 / OUTAGE_NOISE_FACTOR, 1).astype(nis.dtype)
         wary = kalman.reweighted(
             stretched, reading.residual_at(posterior.mean), reading.observed, weight
         )
         is_gap = (support.silence > GAP * support.interval) & (support.interval > 0)
-        guessed = jnp.where(is_gap, FORGETTING, 1)
-        return method.init(_stretched(layout, 1, guessed, Gaussian(posterior.mean, wary.cov)))
+        rate_factor = jnp.where(is_gap, GAP_VELOCITY_FACTOR, 1)
+        return method.init(_stretched(layout, 1, rate_factor, Gaussian(posterior.mean, wary.cov)))
 
     # Under a wide prediction PrO stays far wider than the sensor, even when it is on the reading.
     must_reach = is_wide & ~is_far & (lags | (not adapts))
@@ -118,20 +134,26 @@ def review(
 
 
 def _coasted(layout: Layout, prior: Gaussian, silence: Array) -> Array:
-    """How far its velocity has carried the prediction since the last reading."""
+    """Return how far the velocity has carried the prediction since the last reading."""
     shift = np.eye(layout.size, k=layout.axes) * (np.arange(layout.size) < layout.axes)[:, None]
     return matvec(jnp.asarray(shift * (layout.blocks > 1), prior.mean.dtype), prior.mean) * silence
 
 
 def _stretched(layout: Layout, first_block: int, factor: Array, state: Gaussian) -> Gaussian:
-    """With the variance of the motion's vectors, from `first_block` on, times `factor`."""
+    """Multiply the variance of the motion's vectors by `factor`, from `first_block` on.
+
+    Block 0 is the position, and block 1 the velocity.
+    """
     block = np.arange(len(state.mean)) // layout.axes
     scale = jnp.where((first_block <= block) & (block < layout.blocks), jnp.sqrt(factor), 1)
     return Gaussian(state.mean, state.cov * (scale[:, None] * scale).astype(state.cov.dtype))
 
 
-def supported(support: Support, misfit: Array, is_taken: Array) -> Support:
-    """After a step. `misfit` is the NIS per component of the position reading, if one is taken."""
+def updated_support(support: Support, misfit: Array, is_taken: Array) -> Support:
+    """Return the support after a step, which changes only if a position reading was taken.
+
+    `misfit` is that reading's NIS per component.
+    """
     silence, interval, tolerance = support.silence, support.interval, support.tolerance
     taken = Support(
         support.readings + 1,

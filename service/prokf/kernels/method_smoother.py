@@ -1,4 +1,4 @@
-"""The smoother of a method that brings its own, as a kernel whose rows run backwards in time."""
+"""The smoother kernel for a method that brings its own. Its rows run backwards in time."""
 
 from functools import partial
 
@@ -14,13 +14,14 @@ from prokf.models.bounds import bounded
 
 
 def output_dtype(shape: Shape) -> np.dtype:
+    """Return the dtype of an output. Its `floor` is empty, and is there to match `smoother.py`."""
     sizes = {"adjoint": shape.adjoint_size, "reported": shape.reported_size, "floor": 0}
     return np.dtype([(name, "<f8", (size,)) for name, size in sizes.items()])
 
 
 def row_dtype(shape: Shape) -> np.dtype:
     fields = {
-        "adjoint": (shape.adjoint_size,),  # after the next state
+        "adjoint": (shape.adjoint_size,),  # carried back from the steps after the next state
         "chained": (),
         "numbers": (shape.number_size,),
         "filtered": (shape.smoothed_size,),
@@ -44,10 +45,11 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
         row["adjoint"], trace_of(row["next_filtered"]), trace_of(row["filtered"]), filtered
     )
     smoothed = smoothed._replace(mean=bounded(numbers.motion, smoothed.mean))
-    # A state that the host made, and marked by a scale of NaN, owes nothing to those before it.
+    # A state that the host made, marked by a scale of NaN, does not depend on earlier states, so
+    # nothing is carried back past it.
     adjoint = jnp.where(jnp.isnan(row["filtered"][shape.reported_size]), 0, adjoint)
     return jnp.concatenate([adjoint, shape.pack_reported(StoredState(smoothed, geo))])
 
 
-def compile_hindsight(shape: Shape) -> Kernel:
+def compile_method_smoother(shape: Shape) -> Kernel:
     return RowLoop(partial(_smooth_row, shape), shape, row_dtype(shape), output_dtype(shape))

@@ -16,21 +16,29 @@ from prokf.kernels.shape import Shape
 
 
 def row_dtype(shape: Shape) -> np.dtype:
-    """The step's `y` is a reading near the expected one, which settles the turn of its angles."""
+    """Return the dtype of a row: a step's row, with the level and dimensions of a region.
+
+    The step's `y` is a reading near the expected one, which decides which turn its angles are in.
+    """
     numbers = [(name, "<f8") for name in ("chained", "level", "dimensions")]
     return np.dtype([*numbers, ("step", shape.row)])
 
 
 def output_dtype(shape: Shape) -> np.dtype:
-    """The Gaussian whose central region of the row's level is right. A place is in metres."""
+    """Return the dtype of an output: the Gaussian of the next reading, with a place in metres.
+
+    Its central region is right at the row's level, though it may not be at others.
+    """
     size = shape.reading_size
     return np.dtype([("mean", "<f8", (size,)), ("cov", "<f8", (size, size))])
 
 
 def _next_reading(shape: Shape, flat: Array) -> Array:
     row = fields_of(row_dtype(shape), flat)
-    fields, (work, geo) = fields_of(shape.row, row["step"]), step.unpack(shape, row["step"])
-    method, sensor = step.method_of(shape, work.numbers), fields["sensor"].astype(jnp.int32)
+    fields = fields_of(shape.row, row["step"])
+    work, geo = step.unpack(shape, row["step"])
+    method = step.method_of(shape, work.numbers)
+    sensor = fields["sensor"].astype(jnp.int32)
     # Sensed afresh, as the sensor's limits must not screen out a reading that is only a stand-in.
     readings = tuple(fields["y"][: model.size] for model in shape.sensors)
     sensed = sensing.sense(shape, work.numbers, readings, fields)
@@ -47,7 +55,8 @@ def _next_reading(shape: Shape, flat: Array) -> Array:
             spread = method.next_reading(work.state, reading, row["level"], row["dimensions"])
         else:
             spread = Gaussian(jnp.zeros_like(value), sandwich(jacobian, estimate.cov) + noise)
-        mean, padding = sensed[kind].y - value + spread.mean, (0, shape.reading_size - len(value))
+        mean = sensed[kind].y - value + spread.mean
+        padding = (0, shape.reading_size - len(value))
         return jnp.concatenate([jnp.pad(mean, padding), jnp.pad(spread.cov, padding).ravel()])
 
     branches = [partial(of_kind, kind) for kind in range(len(shape.kinds))]

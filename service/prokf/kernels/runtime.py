@@ -13,7 +13,7 @@ import platformdirs
 from threadpoolctl import threadpool_limits
 
 CACHE_BYTES = 512 * 2**20
-"""Half is for `executables`, and half for JAX's own cache."""
+"""The most disk that compiled kernels take: half for `executables`, half for JAX's own cache."""
 
 # Compiles a whole loop as one function, several times faster than an operation at a time.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1048576"
@@ -34,12 +34,13 @@ _optimises = ContextVar("optimises", default=True)
 
 
 def optimises() -> bool:
+    """Return whether this thread runs optimised kernels."""
     return _optimises.get()
 
 
 @contextmanager
 def optimising(is_wanted: bool) -> Iterator[None]:
-    """Whether this thread runs optimised kernels. The others round a little differently."""
+    """Set whether this thread runs optimised kernels. The others round a little differently."""
     token = _optimises.set(is_wanted)
     try:
         yield
@@ -48,7 +49,7 @@ def optimising(is_wanted: bool) -> Iterator[None]:
 
 
 def executables_dir() -> Path | None:
-    """Where `configure` was told to keep compiled kernels, if that is safe."""
+    """Return the folder for compiled kernels, or None if `configure` was given no safe one."""
     return _executables_dir
 
 
@@ -57,7 +58,7 @@ def user_cache_dir() -> Path:
 
 
 def configure(cache_dir: Path | None, platforms: str = "cpu", *, limit_blas: bool = True) -> None:
-    """Sets JAX up for small kernels. Without a `cache_dir`, caching stays as it was."""
+    """Set JAX up for small kernels. Without a `cache_dir`, caching stays as it was."""
     global _executables_dir
     # Kernels are too small to gain from threads, and a pool of them can deadlock in LAPACK.
     os.environ.setdefault("PJRT_NPROC", "1")
@@ -79,7 +80,10 @@ def configure(cache_dir: Path | None, platforms: str = "cpu", *, limit_blas: boo
 
 
 def _make_private(folder: Path) -> bool:
-    """The cache holds machine code, so do without it unless it is this user's alone."""
+    """Create a folder, and return whether only this user can write to it.
+
+    The cache holds machine code, so it is not used otherwise.
+    """
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
@@ -89,8 +93,8 @@ def _make_private(folder: Path) -> bool:
 
 
 @cache
-def _accepted(option: str, value: Any) -> bool:
-    """Not every JAX knows every option, and in XLA_FLAGS an unknown one would abort."""
+def _is_option_accepted(option: str, value: Any) -> bool:
+    """Try a compiler option. Not every JAX knows each, and in XLA_FLAGS an unknown one aborts."""
     try:
         jax.jit(lambda x: x).lower(0.0).compile({option: value})
     except jax.errors.JaxRuntimeError:
@@ -99,5 +103,8 @@ def _accepted(option: str, value: Any) -> bool:
 
 
 def compiler_options(small: bool = True) -> dict[str, Any]:
-    wanted = SMALL_KERNEL_OPTIONS | ({} if optimises() else UNOPTIMISED_OPTIONS) if small else {}
-    return {option: value for option, value in wanted.items() if _accepted(option, value)}
+    """Return the XLA options for a kernel, without those that this JAX does not know."""
+    if not small:
+        return {}
+    wanted = SMALL_KERNEL_OPTIONS if optimises() else SMALL_KERNEL_OPTIONS | UNOPTIMISED_OPTIONS
+    return {option: value for option, value in wanted.items() if _is_option_accepted(option, value)}

@@ -1,7 +1,7 @@
-"""Everything about a model that causes a compile, and the flat vectors that its kernel takes."""
+"""A model's shape, which is all that its kernels are compiled for, and its flat vectors' layout."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,24 +23,34 @@ SUPPORT_SIZE = len(Support._fields)
 
 
 class AllNumbers(NamedTuple):
+    """The numbers of a model that can change without a compile. A row holds them flattened."""
+
     method: Numbers
     motion: Numbers
     sensors: tuple[Numbers, ...]
     noises: tuple[Any, ...]
     limits: tuple[Numbers, ...]
     max_speed: Any
-    """0 for none."""
+    """The motion's speed limit, or 0 for none."""
     calibration: Numbers
 
 
 class StoredState(NamedTuple):
+    """A track's state, unpacked from the flat numbers that are stored."""
+
     estimate: Gaussian
-    geo: Array  # lat, lon, speed, course, and the lat, lon of the track's start; or empty
-    private: Any = None  # the method's own state, which for most methods is `estimate`
-    support: Any = ()  # for a track that reacquires
-    floor: Any = None  # for a method that has one: what of the estimate's covariance is its floor
-    last_motion: Any = ()  # for a method that learns its motion: the values of `learned_numbers`
-    habits: Any = ()  # what is remembered of sensors
+    geo: Array
+    """Latitude, longitude, speed, course, then the place of the track's start; or empty."""
+    private: Any = None
+    """The method's own state, which for most methods is `estimate`."""
+    support: Any = ()
+    """The numbers of `Support`, for a track that reacquires."""
+    floor: Any = None
+    """The part of the estimate's covariance that is the method's floor, if it has one."""
+    last_motion: Sequence[Array] = ()
+    """The values of `Shape.learned_numbers`, for a method that learns its motion."""
+    behaviours: Any = ()
+    """What is remembered for sensor behaviours, as flat numbers."""
 
 
 def _split(flat: Array, sizes: list[int]) -> list[Array]:
@@ -59,6 +69,16 @@ def _is_gaussian(node: Any) -> bool:
 
 @dataclass(frozen=True)
 class Shape:
+    """Everything about a model that causes a compile. Models of equal shape share their kernels.
+
+    A stored state is these parts in order, each only if the model has it:
+
+    - the reported part: the mean, the covariance's upper triangle and `StoredState.geo`;
+    - for a method that adapts: its noise scale, floor, learned numbers and private state;
+    - what is remembered for sensor behaviours;
+    - the `Support` of a track that reacquires.
+    """
+
     method: str
     build_filter: Callable[..., Filter]
     motion: MotionModel
@@ -69,17 +89,18 @@ class Shape:
     places: tuple[bool, ...]
     """For each sensor, whether one reading says where the thing is, and so can start a rival."""
     kinds: tuple[tuple[int, ...], ...]
-    """The indices of the sensors that differ only in their numbers."""
+    """The sensors' indices, grouped so that those in a group differ only in their numbers."""
     roves: bool
     """Whether drift is to be told apart by the site that each reading may bring."""
     calibration: int
-    """How many states follow the motion's own."""
+    """How many sensor errors are estimated as states. They follow the motion's own."""
     unscented: bool
     own_sizes: tuple[int, ...]
-    """The most of each of `rows.OWN_NUMBERS` that a reading may bring."""
-    habit_size: int
-    """How many numbers of a state are remembered of sensors with habits. They precede `Support`."""
+    """For each of `rows.OWN_NUMBERS`, the most values that a reading may bring."""
+    behaviour_size: int
+    """How many numbers a state stores for sensor behaviours."""
     number_tree: Any
+    """The pytree structure of `AllNumbers`, whose leaves have `number_shapes`."""
     number_shapes: tuple[tuple[int, ...], ...]
 
     def __hash__(self) -> int:
@@ -121,7 +142,7 @@ class Shape:
 
     @cached_property
     def form(self) -> Form:
-        traits = GEODETIC * self.geodetic | ADAPTS * self.adapts
+        traits = (GEODETIC if self.geodetic else 0) | (ADAPTS if self.adapts else 0)
         return Form(self.layout.size, self.reading_size, traits)
 
     @cached_property
@@ -135,38 +156,51 @@ class Shape:
         return rows.output_dtype(self.state_size, self.reading_size)
 
     @cached_property
-    def _plain_filter(self) -> Filter:
+    def _sample_filter(self) -> Filter:
+        """The method built with placeholder numbers, to find out what it provides."""
         return self.build_filter(**self.unpack_numbers(np.ones(self.number_size)).method)
 
     @cached_property
     def adapts(self) -> bool:
         """Whether the method has a state of its own, stored after its noise scale."""
-        return self._plain_filter.noise_scale is not None
+        return self._sample_filter.noise_scale is not None
 
     @cached_property
     def _private_shapes(self) -> Any:
         size = self.layout.size
         start = jax.eval_shape(lambda: Gaussian(jnp.zeros(size), jnp.eye(size)))
-        return jax.eval_shape(self._plain_filter.init, start)
+        return jax.eval_shape(self._sample_filter.init, start)
 
     @cached_property
-    def _private(self) -> tuple[list[Any], Any]:
+    def _private_tree(self) -> tuple[list[Any], Any]:
         return jax.tree.flatten(self._private_shapes, _is_gaussian)
 
     @cached_property
     def learned_numbers(self) -> tuple[str, ...]:
-        """Those of the motion that the method learns. They are stored after the floor."""
-        learned = self._plain_filter.last_motion
+        """The names of the motion's numbers that the method learns."""
+        learned = self._sample_filter.last_motion
         return tuple(sorted(jax.eval_shape(learned, self._private_shapes))) if learned else ()
 
     @cached_property
+    def geo_size(self) -> int:
+        return GEO_SIZE if self.geodetic else 0
+
+    @cached_property
     def _state_sizes(self) -> list[int]:
+        """The sizes of a state's parts, up to the end of the method's private state."""
         size = self.layout.size
         triangle = size * (size + 1) // 2
-        sizes = [size, triangle, GEO_SIZE * self.geodetic, int(self.adapts)]
-        sizes.append(triangle * (self._plain_filter.floor is not None))
-        sizes.append(len(self.learned_numbers))
-        for leaf in self._private[0] if self.adapts else ():
+        sizes = [
+            size,  # the mean
+            triangle,  # the covariance
+            self.geo_size,
+            1 if self.adapts else 0,  # the noise scale
+            0 if self._sample_filter.floor is None else triangle,
+            len(self.learned_numbers),
+        ]
+        if not self.adapts:
+            return sizes
+        for leaf in self._private_tree[0]:
             if _is_gaussian(leaf):
                 sizes += [leaf.mean.size, leaf.mean.size // size * triangle]
             else:
@@ -175,34 +209,35 @@ class Shape:
 
     @cached_property
     def state_size(self) -> int:
-        return sum(self._state_sizes) + self.habit_size + SUPPORT_SIZE * self.reacquires
+        support_size = SUPPORT_SIZE if self.reacquires else 0
+        return sum(self._state_sizes) + self.behaviour_size + support_size
 
     @cached_property
     def reported_size(self) -> int:
-        """How much of a state is the estimate that users see."""
+        """How many numbers at the start of a state are the estimate that users see."""
         return sum(self._state_sizes[:3])
 
     @cached_property
     def smoothed_size(self) -> int:
-        """How much of a state the smoother reads."""
-        own = self._plain_filter.hindsight
+        """How many numbers at the start of a state the smoother reads."""
+        own = self._sample_filter.hindsight
         trace = self.layout.axes * own.trace_size if own else 0
         return self.floor.stop + len(self.learned_numbers) + trace
 
     @cached_property
     def adjoint_size(self) -> int:
-        """What a method's own smoother carries back; 0 if it has none."""
-        own = self._plain_filter.hindsight
+        """How many numbers a method's own smoother carries back; 0 if it has none."""
+        own = self._sample_filter.hindsight
         return self.layout.axes * own.adjoint_size if own else 0
 
     @cached_property
     def floor(self) -> slice:
-        """Empty for a method that has none."""
+        """Where a state holds the method's floor. The slice is empty if there is none."""
         return slice(sum(self._state_sizes[:4]), sum(self._state_sizes[:5]))
 
     @cached_property
     def geo(self) -> slice:
-        return slice(self.reported_size - GEO_SIZE * self.geodetic, self.reported_size)
+        return slice(self.reported_size - self.geo_size, self.reported_size)
 
     def unpack_numbers(self, flat: Any) -> AllNumbers:
         parts = _split(flat, [math.prod(shape) for shape in self.number_shapes])
@@ -223,19 +258,20 @@ class Shape:
         return triangle[triangle_index(size)] if len(triangle) else jnp.zeros((size, size))
 
     def pack_floor(self, floor: Array) -> Array:
-        return floor[self._upper][: self.floor.stop - self.floor.start]
+        return floor[self._upper_triangle][: self.floor.stop - self.floor.start]
 
     def unpack_state(self, flat: Array, method: Filter) -> StoredState:
         estimate, geo = self.unpack_reported(flat)
         scale, _, _, *rest = _split(flat, self._state_sizes)[3:]
         index = triangle_index(self.layout.size)
-        habits, support = flat[self.habits], flat[self.habits.stop :]
+        behaviours = flat[self.behaviours]
+        support = flat[self.behaviours.stop :]
         if not self.adapts:
-            return StoredState(estimate, geo, estimate, support, habits=habits)
+            return StoredState(estimate, geo, estimate, support, behaviours=behaviours)
 
         parts = iter(rest)
         leaves: list[Any] = []
-        for leaf in self._private[0]:
+        for leaf in self._private_tree[0]:
             if _is_gaussian(leaf):
                 means = next(parts).reshape(leaf.mean.shape)
                 covs = next(parts).reshape(*means.shape[:-1], -1)[..., index]
@@ -244,9 +280,9 @@ class Shape:
                 leaves.append(next(parts).reshape(leaf.shape).astype(leaf.dtype))
         # The host starts a track with no private state, and marks that by a scale of NaN.
         fresh = method.init(Gaussian(estimate.mean * self.outside_chart, estimate.cov))
-        stored = jax.tree.unflatten(self._private[1], leaves)
+        stored = jax.tree.unflatten(self._private_tree[1], leaves)
         private = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(scale[0]), a, b), fresh, stored)
-        return StoredState(estimate, geo, private, support, habits=habits)
+        return StoredState(estimate, geo, private, support, behaviours=behaviours)
 
     def pack_state(self, state: StoredState, scale: Array) -> Array:
         parts = [self.pack_reported(state)]
@@ -255,37 +291,47 @@ class Shape:
             parts += [number[None] for number in state.last_motion]
             for leaf in jax.tree.leaves(state.private, _is_gaussian):
                 parts += _pack_gaussian(leaf) if _is_gaussian(leaf) else [leaf.ravel()]
-        parts += [state.habits] if self.habit_size else []
+        if self.behaviour_size:
+            parts.append(state.behaviours)
         return jnp.concatenate([*parts, *(number[None] for number in state.support)])
 
     def fresh_state(self, mean: np.ndarray, cov: np.ndarray, geo: np.ndarray) -> np.ndarray:
-        """A state as the host makes it, before any step."""
-        return self.state_around(np.concatenate([mean, cov[self._upper], geo]))
+        """Build a state on the host, before any step."""
+        return self.state_around(np.concatenate([mean, cov[self._upper_triangle], geo]))
 
     def state_around(self, reported: np.ndarray) -> np.ndarray:
-        """A whole state from its reported part, taken as resting on one reading."""
+        """Build a whole state from its reported part, taken as resting on one reading."""
         flat = np.zeros(self.state_size)
         flat[: self.reported_size] = reported
-        flat[self.reported_size : self.reported_size + self.adapts] = np.nan
+        if self.adapts:
+            flat[self.reported_size] = np.nan  # a scale of NaN marks the private state as unset
         return self.with_support(flat, readings=1, tolerance=1)
 
     @cached_property
-    def habits(self) -> slice:
-        return slice(sum(self._state_sizes), sum(self._state_sizes) + self.habit_size)
+    def behaviours(self) -> slice:
+        """Where a state holds what is remembered for sensor behaviours."""
+        return slice(sum(self._state_sizes), sum(self._state_sizes) + self.behaviour_size)
 
     def support_of(self, state: np.ndarray) -> Support:
         return Support(*state[-SUPPORT_SIZE:].tolist())
 
     def with_support(self, state: np.ndarray, **changes: float) -> np.ndarray:
+        """Return a state with fields of its `Support` changed, if it has one."""
         if not self.reacquires:
             return state
         return np.append(state[:-SUPPORT_SIZE], self.support_of(state)._replace(**changes))
 
     @cached_property
-    def _upper(self) -> tuple[np.ndarray, ...]:
+    def _upper_triangle(self) -> tuple[np.ndarray, ...]:
         return np.triu_indices(self.layout.size)
 
     @cached_property
     def outside_chart(self) -> np.ndarray:
-        """0 for the components that are zero at the centre of a track's own chart, else 1."""
-        return 1.0 * (np.arange(self.layout.size) >= 2 * self.geodetic)
+        """A mask for a mean: 0 for east and north under wgs84, and 1 for the rest.
+
+        Those two are zero at the centre of a track's own chart.
+        """
+        mask = np.ones(self.layout.size)
+        if self.geodetic:
+            mask[:2] = 0
+        return mask

@@ -15,7 +15,7 @@ from prokf.filters.sigma_points import fitted_motion
 from prokf.filters.smoother import smooth_between
 from prokf.kernels import behaviours, sensing, step
 from prokf.kernels.loop import Kernel, RowLoop
-from prokf.kernels.method_smoother import compile_hindsight
+from prokf.kernels.method_smoother import compile_method_smoother
 from prokf.kernels.rows import fields_of
 from prokf.kernels.shape import Shape, StoredState
 from prokf.kernels.work import Work
@@ -24,6 +24,7 @@ from prokf.models.bounds import bounded
 from prokf.models.geodesy import Chart
 
 FLOOR_MEMORY = 0.95
+"""The largest share of a later rise in the floor that is carried back over one step."""
 
 
 def output_dtype(shape: Shape) -> np.dtype:
@@ -44,25 +45,31 @@ def row_dtype(shape: Shape) -> np.dtype:
 
 
 class _Point(NamedTuple):
+    """A stored estimate, with its covariance split into the belief's and the floor."""
+
     belief: Gaussian
-    """Without the floor, which is no part of how one step's error passes to the next."""
+    """The estimate without the floor, which is no part of how one step's error passes to the
+    next."""
     geo: Array
     floor: Array
 
 
-def _point(shape: Shape, reported: Array, triangle: Array) -> _Point:
+def _unpack_point(shape: Shape, reported: Array, triangle: Array) -> _Point:
     (mean, cov), geo = shape.unpack_reported(reported)
     floor = shape.unpack_floor(triangle)
     return _Point(Gaussian(mean, cov - floor), geo, floor)
 
 
 def _smooth_row(shape: Shape, flat: Array) -> Array:
-    row, layout = fields_of(row_dtype(shape), flat), shape.layout
+    """Smooth the state at a step's start, or partway into it, given the smoothed one at its end."""
+    row = fields_of(row_dtype(shape), flat)
+    layout = shape.layout
     work, _ = step.unpack(shape, row["step"])
-    method, numbers = step.method_of(shape, work.numbers), work.numbers.motion
-    filtered, geo, floor = _point(shape, row["step"], row["step"][shape.floor])
-    later = _point(shape, row["next_smoothed"], row["next_smoothed"][shape.reported_size :])
-    posterior = _point(shape, row["next_filtered"], row["next_filtered"][shape.floor])
+    method = step.method_of(shape, work.numbers)
+    numbers = work.numbers.motion
+    filtered, geo, floor = _unpack_point(shape, row["step"], row["step"][shape.floor])
+    later = _unpack_point(shape, row["next_smoothed"], row["next_smoothed"][shape.reported_size :])
+    posterior = _unpack_point(shape, row["next_filtered"], row["next_filtered"][shape.floor])
     if shape.geodetic:
         filtered = frames.at_position(filtered, 0.0)
         work = work._replace(sensed=sensing.seen_from(shape, work.sensed, geo[:2]))
@@ -72,7 +79,8 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
     def in_this_frame(point: _Point) -> Gaussian:
         state = point.belief
         if shape.geodetic:
-            here, there = Chart(geo[:2]), Chart(point.geo[:2])
+            here = Chart(geo[:2])
+            there = Chart(point.geo[:2])
             state = frames.rotated(layout, state, there.rotation_to(here))
             state = frames.at_position(state, here.offset_of(there))
         turns = frames.whole_turns(layout, numbers, state.mean - motion.mean)
@@ -91,8 +99,10 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
         )
         return smooth_between(filtered, motion, first, rest, end, widening)
 
-    can_bridge = shape.motion.is_kinematic
-    smoothed = jax.lax.cond(row["partway"] > 0, partway, at_start) if can_bridge else at_start()
+    if shape.motion.is_kinematic:
+        smoothed = jax.lax.cond(row["partway"] > 0, partway, at_start)
+    else:
+        smoothed = at_start()
     smoothed = smoothed._replace(
         mean=bounded(numbers, frames.in_range(layout, numbers, smoothed.mean))
     )
@@ -102,7 +112,7 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
         is_still = is_stepped & ~((filtered.mean != 0) & frames.rates(layout)).any()
         smoothed = frames.at_rest(layout, smoothed, is_still)
     if method.floor:
-        floor = _floor_in_hindsight(layout.axes, floor, later.floor, filtered.cov - smoothed.cov)
+        floor = _smoothed_floor(layout.axes, floor, later.floor, filtered.cov - smoothed.cov)
 
     stored = StoredState(smoothed._replace(cov=smoothed.cov + floor), geo)
     if shape.geodetic:
@@ -112,14 +122,16 @@ def _smooth_row(shape: Shape, flat: Array) -> Array:
 
 
 def _motion(shape: Shape, next_filtered: Array, work: Work, filtered: Gaussian) -> Motion:
-    """The step to the next state, with the process noise that the method went on to favour."""
+    """Return the motion to the next state, with the process noise that the method then favoured."""
     learned = dict(zip(shape.learned_numbers, next_filtered[shape.floor.stop :], strict=True))
     work = work._replace(numbers=work.numbers._replace(motion={**work.numbers.motion, **learned}))
-    transition, size = step.transition_of(shape, work), shape.layout.size
+    transition = step.transition_of(shape, work)
+    size = shape.layout.size
     if shape.unscented and not shape.is_motion_linear:
         motion, missed = fitted_motion(transition, filtered)
     else:
-        motion, missed = transition(filtered.mean), jnp.zeros_like(filtered.cov)
+        motion = transition(filtered.mean)
+        missed = jnp.zeros_like(filtered.cov)
     scale = next_filtered[shape.reported_size] if shape.adapts else 1.0
     is_own = np.arange(size) < size - shape.calibration
     # A state that the host made, as a track's first, has no scale yet.
@@ -129,20 +141,25 @@ def _motion(shape: Shape, next_filtered: Array, work: Work, filtered: Gaussian) 
     return chosen(work.moves, motion, still)
 
 
-def _floor_in_hindsight(axes: int, own: Array, later: Array, narrowing: Array) -> Array:
-    """Drift that was found later was there already, so it takes back what smoothing narrowed."""
+def _smoothed_floor(axes: int, own: Array, later: Array, narrowing: Array) -> Array:
+    """Raise a state's floor towards the later state's, by at most what smoothing narrowed.
+
+    The floor stands for sensor drift, and drift that was found later was there already.
+    """
     rise, room = (total(diagonal(matrix)[:axes]) for matrix in (later - own, narrowing))
     share = jnp.where(rise > 0, jnp.clip(room / rise, 0, FLOOR_MEMORY), 0)
     return own + share * (later - own)
 
 
 def _widening(shape: Shape, work: Work, posterior: Gaussian, prior: Gaussian) -> Array:
-    usual = partial(_widening_of_method, shape, posterior, prior)
-    return behaviours.widening(shape, work, prior, posterior, usual)
+    """Return how much the step's update widened the covariance, which counts as process noise."""
+    of_method = partial(_widening_of_method, shape, posterior, prior)
+    return behaviours.widening(shape, work, prior, posterior, of_method)
 
 
 def _widening_of_method(shape: Shape, posterior: Gaussian, prior: Gaussian, work: Work) -> Array:
-    widening, nothing = step.method_of(shape, work.numbers).widening, jnp.zeros_like(prior.cov)
+    widening = step.method_of(shape, work.numbers).widening
+    nothing = jnp.zeros_like(prior.cov)
     if widening is None:
         return nothing
     branches = [
@@ -154,5 +171,5 @@ def _widening_of_method(shape: Shape, posterior: Gaussian, prior: Gaussian, work
 
 def compile_smoother(shape: Shape) -> Kernel:
     if shape.adjoint_size:
-        return compile_hindsight(shape)
+        return compile_method_smoother(shape)
     return RowLoop(partial(_smooth_row, shape), shape, row_dtype(shape), output_dtype(shape))

@@ -20,7 +20,7 @@ from prokf.filters.linalg import diagonal, total
 from prokf.kernels import behaviours, gate, sensing
 from prokf.kernels.repair import repaired
 from prokf.kernels.rows import LARGEST_STORED, NOT_FINITE, fields_of
-from prokf.kernels.sensing import of_sensor
+from prokf.kernels.sensing import select_by_number
 from prokf.kernels.shape import AllNumbers, Shape, StoredState
 from prokf.kernels.work import Work
 from prokf.models import calibration, frames
@@ -30,42 +30,55 @@ from prokf.models.screening import screened
 from prokf.record import Kind
 
 SURPRISE_CHANCE = 0.001
+"""A reading less likely than this is flagged as surprising."""
 NULL_ISLAND = 1e-6
-"""Degrees. Receivers with no fix report 0, 0."""
+"""A place within this many degrees of 0, 0 is suspect: receivers with no fix report it."""
 NULL_ISLAND_REACH = 1000.0
-SURELY_STILL = 0.6
+"""A move of more metres than this to or from 0, 0 is doubted, whatever the speed limit."""
+STILL_CHANCE = 0.6
+"""A thing is reported as at rest once the chance that it stands still is above this."""
 
 
 class Stage(NamedTuple):
+    """One part of a step."""
+
     run: Callable[..., Any]
     filters: bool
-    """True for Work → Work, changing only its state, flags and info. The others also take and
-    give the geodetic part of the state."""
+    """Whether it is a filtering stage: Work → Work, changing only the state, flags and info. The
+    others also take and return the geodetic part of the state."""
 
 
 def stages(shape: Shape) -> list[Stage]:
-    update = [Stage(partial(_update, shape), True)]
-    if shape.habit_size:
-        before, after = (
-            partial(_mind, shape, f) for f in (behaviours.before_update, behaviours.after_update)
-        )
-        update = [Stage(before, False), *update, Stage(after, False)]
-    return [Stage(partial(_predict, shape), True), Stage(partial(_localize, shape), False), *update]
+    """Return the stages that run between `unpack` and `pack`, in order."""
+    predict = Stage(partial(_predict, shape), filters=True)
+    localize = Stage(partial(_localize, shape), filters=False)
+    update = Stage(partial(_update, shape), filters=True)
+    if not shape.behaviour_size:
+        return [predict, localize, update]
+    before = Stage(partial(_apply_behaviours, shape, behaviours.before_update), filters=False)
+    after = Stage(partial(_apply_behaviours, shape, behaviours.after_update), filters=False)
+    return [predict, localize, before, update, after]
 
 
-def _mind(shape: Shape, habit: Callable[..., Work], work: Work, geo: Array) -> tuple[Work, Array]:
-    return habit(shape, method_of(shape, work.numbers), work), geo
+def _apply_behaviours(
+    shape: Shape, apply: Callable[[Shape, Filter, Work], Work], work: Work, geo: Array
+) -> tuple[Work, Array]:
+    return apply(shape, method_of(shape, work.numbers), work), geo
 
 
 def step(shape: Shape, row: Array) -> Array:
+    """Return the output of one row."""
     work, geo = unpack(shape, row)
     for stage in stages(shape):
-        work, geo = (stage.run(work), geo) if stage.filters else stage.run(work, geo)
+        if stage.filters:
+            work = stage.run(work)
+        else:
+            work, geo = stage.run(work, geo)
     return pack(shape, work, geo)
 
 
 def surprise_threshold(components: Any) -> Any:
-    """The NIS that a correct model exceeds with `SURPRISE_CHANCE`."""
+    """Return the NIS that a correct model exceeds with `SURPRISE_CHANCE`."""
     return scipy.special.chdtri(np.maximum(components, 1), SURPRISE_CHANCE)
 
 
@@ -79,6 +92,7 @@ def _flag(flag: int, condition: Array) -> Array:
 
 
 def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
+    """Turn a row into the `Work` that the stages start from, and the state's geodetic part."""
     row = fields_of(shape.row, flat)
     numbers = shape.unpack_numbers(row["numbers"])
     stored = shape.unpack_state(row["state"], method_of(shape, numbers))
@@ -94,9 +108,11 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
 
     sent = [row["y"][: sensor.size] for sensor in shape.sensors]
     readings = tuple(map(screened, numbers.limits, sent))
-    changes = [(jnp.isnan(a) != jnp.isnan(b)).any() for a, b in zip(sent, readings, strict=True)]
-    is_missing = of_sensor(row["sensor"], [jnp.isnan(y).all() for y in readings], False)
-    flags = _flag(record.SCREENED, of_sensor(row["sensor"], changes, False))
+    was_screened = [
+        (jnp.isnan(a) != jnp.isnan(b)).any() for a, b in zip(sent, readings, strict=True)
+    ]
+    is_missing = select_by_number(row["sensor"], [jnp.isnan(y).all() for y in readings], False)
+    flags = _flag(record.SCREENED, select_by_number(row["sensor"], was_screened, False))
     nothing = jnp.full((), jnp.nan)
     work = Work(
         state=state,
@@ -112,31 +128,35 @@ def unpack(shape: Shape, flat: Array) -> tuple[Work, Array]:
         info=Info(jnp.full_like(row["y"], jnp.nan), nothing, nothing, jnp.ones((), bool)),
     )
     if shape.reacquires:
-        work = work._replace(trial=_trial(shape, work, stored, row["is_believed"] != 0))
-    return behaviours.begin(shape, work, stored) if shape.habit_size else work, stored.geo
+        work = work._replace(trial=_gate_trial(shape, work, stored, row["is_believed"] != 0))
+    if shape.behaviour_size:
+        work = behaviours.begin(shape, work, stored)
+    return work, stored.geo
 
 
-def _trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) -> gate.Trial:
+def _gate_trial(shape: Shape, work: Work, stored: StoredState, is_believed: Array) -> gate.Trial:
+    """Gather what the gate needs to judge the step's reading."""
     passed = work.dt if shape.layout.timed else work.moves
     support = gate.Support(*stored.support)
     spread = total(diagonal(stored.estimate.cov)[: shape.layout.axes])
     spread = jnp.where(support.silence > 0, support.spread, spread)
     support = support._replace(silence=support.silence + passed, spread=spread)
-    reaches, wholes = [], []
+    reaches = []
+    can_place = []
     for (index, *_), (_, y, noise, _) in zip(shape.kinds, work.sensed, strict=True):
-        reach: Any = np.inf
+        reach: Array | float = np.inf
         if frames.reads_place(shape.sensors[index]):
             error = jnp.sqrt(support.tolerance * (spread + total(diagonal(noise))))
             reach = work.numbers.max_speed * support.silence + gate.REACH_STDS * error
             reach = jnp.where(work.numbers.max_speed > 0, reach, np.inf)
             if shape.geodetic:
-                is_void = (y[:2] == 0).all() | (jnp.abs(stored.geo[:2]) < NULL_ISLAND).all()
-                reach = jnp.where(is_void, NULL_ISLAND_REACH, reach)
+                is_null_island = (y[:2] == 0).all() | (jnp.abs(stored.geo[:2]) < NULL_ISLAND).all()
+                reach = jnp.where(is_null_island, NULL_ISLAND_REACH, reach)
         reaches.append(reach)
-        wholes.append(shape.places[index] & ~jnp.isnan(y[:2] if shape.geodetic else y).any())
+        can_place.append(shape.places[index] & ~jnp.isnan(y[:2] if shape.geodetic else y).any())
     kind = sensing.kind_of(shape, work.sensor)
-    reach = of_sensor(kind, reaches, np.inf)
-    return gate.Trial(support, reach, is_believed, of_sensor(kind, wholes, False))
+    reach = select_by_number(kind, reaches, np.inf)
+    return gate.Trial(support, reach, is_believed, select_by_number(kind, can_place, False))
 
 
 def transition_of(shape: Shape, work: Work) -> Transition:
@@ -148,7 +168,8 @@ def transition_of(shape: Shape, work: Work) -> Transition:
 
 
 def _predict(shape: Shape, work: Work) -> Work:
-    method, transition = method_of(shape, work.numbers), transition_of(shape, work)
+    method = method_of(shape, work.numbers)
+    transition = transition_of(shape, work)
 
     def moved(state: Any) -> Any:
         if method.timed_predict:
@@ -159,12 +180,13 @@ def _predict(shape: Shape, work: Work) -> Work:
 
 
 def _recentre(shape: Shape, work: Work, geo: Array) -> tuple[Any, Array]:
+    """Move the state to the chart centred on its own position, and return it with that place."""
     offset = method_of(shape, work.numbers).estimate(work.state).mean[:2]
     return frames.recentred(shape.layout, work.state, offset, geo[:2])
 
 
 def _localize(shape: Shape, work: Work, geo: Array) -> tuple[Work, Array]:
-    """Work in the chart of the predicted place, whose axes are true east and north."""
+    """Move the state and reading to the predicted place's chart, of true east and north."""
     if not shape.geodetic:
         return work, geo
     state, place = _recentre(shape, work, geo)
@@ -180,7 +202,8 @@ def _update(shape: Shape, work: Work) -> Work:
     method = method_of(shape, work.numbers)
 
     def read(kind: int, state: Any) -> tuple[Any, Info, Array]:
-        reading, flags = measurement_of(shape, work, kind), work.flags
+        reading = measurement_of(shape, work, kind)
+        flags = work.flags
         before = repaired(state)
         state, info = method.update(before, reading)
         if work.trial is not None and shape.places[shape.kinds[kind][0]]:
@@ -201,23 +224,28 @@ def _update(shape: Shape, work: Work) -> Work:
 
 
 def describe_place(shape: Shape, estimate: Gaussian, place: Array, geo: Array) -> StoredState:
-    """The reported form of an estimate at `place`: its position is the offset from the start."""
-    axes, origin = shape.layout.axes, geo[4:]
+    """Return an estimate at `place` as reported, with its position as an offset from the start."""
+    axes = shape.layout.axes
+    origin = geo[4:]
     velocity = estimate.mean[axes : axes + 2] if shape.layout.blocks > 1 else jnp.zeros(2)
     estimate = frames.at_position(estimate, Chart(origin).offset_of(Chart(place)))
     return StoredState(estimate, jnp.concatenate([place, speed_and_course(velocity), origin]))
 
 
-def _stored(shape: Shape, work: Work, geo: Array) -> StoredState:
-    method, state, layout = method_of(shape, work.numbers), work.state, shape.layout
+def _stored_state(shape: Shape, work: Work, geo: Array) -> StoredState:
+    """Return the state to store after a step, with the estimate as users see it."""
+    method = method_of(shape, work.numbers)
+    state = work.state
+    layout = shape.layout
     if shape.geodetic:
         state, place = _recentre(shape, work, geo)
     mean, cov = method.estimate(state)
     if frames.has_angles(layout):
-        unwrapped, mean = mean, frames.in_range(layout, work.numbers.motion, mean)
+        unwrapped = mean
+        mean = frames.in_range(layout, work.numbers.motion, mean)
         state = map_gaussians(lambda g: Gaussian(g.mean - (unwrapped - mean), g.cov), state)
     if method.stillness:
-        is_still = method.stillness(state) > SURELY_STILL
+        is_still = method.stillness(state) > STILL_CHANCE
         mean, cov = frames.at_rest(layout, Gaussian(mean, cov), is_still)
     floor = method.floor(state) if method.floor else jnp.zeros_like(cov)
     estimate = Gaussian(bounded(work.numbers.motion, mean), cov + floor)
@@ -229,16 +257,20 @@ def _stored(shape: Shape, work: Work, geo: Array) -> StoredState:
 
 
 def pack(shape: Shape, work: Work, geo: Array) -> Array:
-    method, info, stored = method_of(shape, work.numbers), work.info, _stored(shape, work, geo)
+    """Turn a finished step into its output: the state, the reading's scores and the flags."""
+    method = method_of(shape, work.numbers)
+    info = work.info
+    stored = _stored_state(shape, work, geo)
     components = total((~jnp.isnan(info.innovation)).astype(jnp.int32))
     if work.trial is not None:
         is_taken = work.trial.can_place & (work.flags & record.DOUBTED == 0)
-        support = gate.supported(work.trial.support, info.nis / components, is_taken)
+        support = gate.updated_support(work.trial.support, info.nis / components, is_taken)
         stored = stored._replace(support=support)
-    if shape.habit_size:
-        stored = stored._replace(habits=jnp.stack(work.habits.sensors).ravel())
+    if shape.behaviour_size:
+        stored = stored._replace(behaviours=behaviours.packed_state(work))
     scale = method.noise_scale(stored.private) if method.noise_scale else jnp.ones(())
-    packed, scores = shape.pack_state(stored, scale), jnp.stack([info.nis, info.log_likelihood])
+    packed = shape.pack_state(stored, scale)
+    scores = jnp.stack([info.nis, info.log_likelihood])
 
     is_sound = (jnp.abs(packed) < LARGEST_STORED).all()
     is_sound &= (jnp.abs(scores) < LARGEST_STORED).all() | (work.sensor == 0)
