@@ -1,4 +1,8 @@
-"""Who may do what: bearer keys, or for a keyless server, no web page from elsewhere."""
+"""Access control for every request.
+
+A server with keys requires a bearer key. One without keys checks `Host` and `Origin` instead, so
+that a web page from another site cannot call it.
+"""
 
 import asyncio
 import base64
@@ -9,8 +13,8 @@ from urllib.parse import urlsplit
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from prokf.api.access_log import status_of
-from prokf.api.key_scope import confine
+from prokf.api.access_log import response_status
+from prokf.api.key_scope import restrict_to_prefix
 from prokf.api.problems import problem_response
 from prokf.api.settings import Settings
 from prokf.errors import Forbidden, Refusal, Unauthorized
@@ -20,71 +24,88 @@ from prokf.keys.ring import KeyRing
 
 OPEN_PATHS = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
 OPEN_FOLDER = "/viewer/"
-KEY_PROTOCOL = "bearer."
+"""These paths, and those under this folder, are served to anyone without a check."""
+KEY_SUBPROTOCOL_PREFIX = "bearer."
 """Browsers cannot set a websocket's headers, so they offer a base64url key as a subprotocol."""
-KEY_ENDED = 4401
-CLOSE_SECONDS = 5
+KEY_ENDED_CLOSE_CODE = 4401
+"""A websocket is closed with this code when its key expires, or is revoked or changed."""
+CLOSE_TIMEOUT_SECONDS = 5
 
 
 class Access:
-    """Every request passes here, and goes on with `current_account` set to its key's."""
+    """Middleware that refuses a request, or passes it on with `current_account` set."""
 
     def __init__(self, app: ASGIApp, settings: Settings, ring: KeyRing) -> None:
-        self._app, self._settings, self._ring = app, settings, ring
-        self._last_good_host = b""
+        self._app = app
+        self._settings = settings
+        self._ring = ring
+        self._last_accepted_host = b""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path, account = scope.get("path", "/"), ANYONE
+        path = scope.get("path", "/")
+        account = ANYONE
         if path not in OPEN_PATHS and not path.startswith(OPEN_FOLDER):
             try:
                 headers = dict(scope["headers"])
                 if self._ring.has_keys:
                     account = self._ring.find(_offered_key(scope, headers))
-                    scope["key_name"], send = account.name, _counting(send, account)
+                    scope["key_name"] = account.name  # for the access log
+                    send = _counting_responses(send, account)
                     if scope.get("method", "GET") not in ("GET", "HEAD"):
                         account.check_writes()
                     if account.prefix:
-                        confine(scope, account)
+                        restrict_to_prefix(scope, account)
                 else:
-                    self._check_site(headers.get(b"host", b"localhost"), headers.get(b"origin"))
+                    self._check_host_and_origin(
+                        headers.get(b"host", b"localhost"), headers.get(b"origin")
+                    )
             except Refusal as refusal:
                 return await problem_response(refusal)(scope, receive, send)
         current_account.set(account)
         if scope["type"] == "websocket" and account is not ANYONE:
-            return await self._serve_socket(account, scope, receive, send)
+            return await self._serve_websocket(account, scope, receive, send)
         return await self._app(scope, receive, send)
 
-    async def _serve_socket(
+    async def _serve_websocket(
         self, account: Account, scope: Scope, receive: Receive, send: Send
     ) -> None:
+        """Serve a websocket, and close it if its key stops being valid."""
         try:
             async with self._ring.while_valid(account):
                 await self._app(scope, receive, send)
         except Unauthorized as ended:
             # The socket may be closed already, or its client may have stopped reading.
             with suppress(OSError, RuntimeError):
-                closing = {"type": "websocket.close", "code": KEY_ENDED, "reason": ended.detail}
-                await asyncio.wait_for(send(closing), CLOSE_SECONDS)
+                closing = {
+                    "type": "websocket.close",
+                    "code": KEY_ENDED_CLOSE_CODE,
+                    "reason": ended.detail,
+                }
+                await asyncio.wait_for(send(closing), CLOSE_TIMEOUT_SECONDS)
 
-    def _check_site(self, host: bytes, origin: bytes | None) -> None:
-        if host != self._last_good_host or not host:
+    def _check_host_and_origin(self, host: bytes, origin: bytes | None) -> None:
+        """Refuse a `Host` that is not ours, or an `Origin` that is foreign and not allowed."""
+        if host != self._last_accepted_host or not host:
             if not self._is_our_host(host.decode("latin-1")):
                 raise Forbidden(
                     f"Host: got {host[:100].decode('latin-1')!r}, which a server without a key "
                     "answers to only with --allowed-host"
                 )
-            self._last_good_host = host
+            self._last_accepted_host = host
         if origin is None or origin.lower() in (
             b"http://" + host.lower(),
             b"https://" + host.lower(),
         ):
             return
-        page = origin.decode("latin-1")
-        if not {page, "*"} & set(self._settings.cors_origins):
-            raise Forbidden(f"Origin: got {page[:100]!r}, which is allowed only with --cors-origin")
+        site = origin.decode("latin-1")
+        if not {site, "*"} & set(self._settings.cors_origins):
+            raise Forbidden(f"Origin: got {site[:100]!r}, which is allowed only with --cors-origin")
 
     def _is_our_host(self, host: str) -> bool:
-        """A name that a stranger's DNS could point here is not."""
+        """Return whether a server without keys may answer to this `Host`.
+
+        A name that a stranger's DNS could point here (DNS rebinding) has to be allowed explicitly.
+        """
         try:
             name = urlsplit(f"//{host}").hostname or ""
             if {name, "*"} & set(self._settings.allowed_hosts) or name == "localhost":
@@ -97,9 +118,11 @@ class Access:
         return address.is_loopback or not self._settings.is_loopback
 
 
-def _counting(send: Send, account: Account) -> Send:
+def _counting_responses(send: Send, account: Account) -> Send:
+    """Wrap `send` so that each response is counted in the key's usage, by its status."""
+
     def count_and_send(message: Message) -> Awaitable[None]:
-        if status := status_of(message):
+        if status := response_status(message):
             usage.requests[account.name, status] += 1
         return send(message)
 
@@ -107,13 +130,15 @@ def _counting(send: Send, account: Account) -> Send:
 
 
 def _offered_key(scope: Scope, headers: dict[bytes, bytes]) -> bytes:
+    """Return the key from `Authorization` or a websocket subprotocol, or b"" if there is none."""
     scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
     if scheme.lower() == b"bearer":
         return key.strip()
     for protocol in scope.get("subprotocols", ()):
-        if protocol.startswith(KEY_PROTOCOL):
+        if protocol.startswith(KEY_SUBPROTOCOL_PREFIX):
+            encoded = protocol.removeprefix(KEY_SUBPROTOCOL_PREFIX)
             try:
-                return base64.urlsafe_b64decode(protocol.removeprefix(KEY_PROTOCOL) + "==")
+                return base64.urlsafe_b64decode(encoded + "==")
             except ValueError:
                 break
     return b""

@@ -1,4 +1,7 @@
-"""A line for each request. It names the route's pattern and never the path, which holds an id."""
+"""The access log, which has a line for each request.
+
+A line names the route's pattern and never the path, because the path holds a session's id.
+"""
 
 import logging
 import secrets
@@ -15,28 +18,32 @@ REQUEST_ID = "X-Request-Id"
 log = structlog.get_logger("prokf.access")
 
 
-def status_of(message: Message) -> int | None:
-    """That of the reply which this message starts, if it starts one."""
+def response_status(message: Message) -> int | None:
+    """Return the HTTP status if this ASGI message starts a response, and otherwise None."""
     return 101 if message["type"] == "websocket.accept" else message.get("status")
 
 
 class AccessLog:
-    """A websocket's line comes when it closes."""
+    """Middleware that gives each request an id, and logs it when it ends or its socket closes."""
 
     def __init__(self, app: ASGIApp, routes: Sequence[BaseRoute]) -> None:
         self._app = app
         patterns = dict.fromkeys(route.path for route in iter_route_contexts(routes))
-        self._routes = [(compile_path(text)[0].match, text) for text in patterns if text]
+        self._matchers = [
+            (compile_path(pattern)[0].match, pattern) for pattern in patterns if pattern
+        ]
         logging.getLogger("prokf.access").setLevel(logging.INFO)  # whatever --log-level says
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
-        request_id, started, status = secrets.token_hex(12), time.perf_counter(), None
+        request_id = secrets.token_hex(12)
+        started = time.perf_counter()
+        status: int | None = None
 
         async def send_with_id(message: Message) -> None:
             nonlocal status
-            if status is None and (status := status_of(message)):
+            if status is None and (status := response_status(message)):
                 header = REQUEST_ID.lower().encode(), request_id.encode()
                 message = {**message, "headers": [*message.get("headers", ()), header]}
             await send(message)
@@ -49,7 +56,10 @@ class AccessLog:
                 request_id=request_id,
                 key=scope.get("key_name"),
                 method=scope.get("method", "GET"),
-                route=next((text for match, text in self._routes if match(scope["path"])), None),
+                route=self._pattern_of(scope["path"]),
                 status=status,
                 seconds=round(time.perf_counter() - started, 6),
             )
+
+    def _pattern_of(self, path: str) -> str | None:
+        return next((pattern for match, pattern in self._matchers if match(path)), None)

@@ -1,4 +1,4 @@
-"""The routes about many sessions at once."""
+"""The routes that list, retune or delete many sessions at once."""
 
 import math
 from typing import Annotated, Any, Literal
@@ -7,8 +7,15 @@ import orjson
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from prokf.api.openapi import documented
-from prokf.api.parameters import Json, Prefix, TheEngine, WithCov, reply, while_wanted
-from prokf.engine.fleet import Filters, Listed
+from prokf.api.parameters import (
+    Json,
+    Prefix,
+    TheEngine,
+    WithCov,
+    cancel_on_disconnect,
+    json_response,
+)
+from prokf.engine.fleet import ListedSession, SearchFilters
 from prokf.errors import Invalid
 from prokf.ids import ID_PATTERN, check_id
 from prokf.spec.base import show
@@ -16,11 +23,11 @@ from prokf.store.search import Box
 
 router = APIRouter(prefix="/v1")
 
-_listing = documented(None, "SessionPage")
-_listing["responses"][200]["content"]["application/geo+json"] = {"schema": {"type": "object"}}
+_LIST_DOCS = documented(None, "SessionPage")
+_LIST_DOCS["responses"][200]["content"]["application/geo+json"] = {"schema": {"type": "object"}}
 
 
-@router.get("/sessions", **_listing)
+@router.get("/sessions", **_LIST_DOCS)
 async def list_sessions(
     request: Request,
     engine: TheEngine,
@@ -42,46 +49,51 @@ async def list_sessions(
     cov: WithCov = True,
 ) -> Response:
     """The sessions that meet every filter, in order of id. Follow `next` until it is null."""
-    filters = Filters(None if bbox is None else _box(bbox), silent_for, surprising, alarm)
+    box = None if bbox is None else _parse_bbox(bbox)
+    filters = SearchFilters(box, silent_for, surprising, alarm)
     page = engine.fleet.page(prefix, after and check_id(after, "after"), limit, filters, cov)
-    listing = await while_wanted(request, page)
+    listing = await cancel_on_disconnect(request, page)
     if format == "json":
-        return reply(listing._asdict())
-    features = list(map(_feature, listing.sessions))
+        return json_response(listing._asdict())
+    features = list(map(_geojson_feature, listing.sessions))
     collection = {"type": "FeatureCollection", "features": features, "next": listing.next}
     return Response(orjson.dumps(collection), media_type="application/geo+json")
 
 
-async def _lone_prefix(
+async def _prefix_only(
     request: Request,
     prefix: Annotated[str, Query(examples=["trial-"], json_schema_extra={"pattern": ID_PATTERN})],
 ) -> str:
-    # Ignoring a filter would change more than was meant.
+    """Return the query's `prefix`, and refuse a query that has any other parameter."""
+    # Ignoring a search filter would retune or delete more sessions than the caller meant.
     if len(request.query_params.multi_items()) > 1:
         raise Invalid(f"query: got {show(str(request.query_params))}, expected one prefix alone")
     return check_id(prefix, "prefix")
 
 
-LonePrefix = Annotated[str, Depends(_lone_prefix)]
+PrefixOnly = Annotated[str, Depends(_prefix_only)]
 
 
 @router.patch("/sessions", **documented("SpecPatch", "Retuned"))
-async def retune_sessions(engine: TheEngine, prefix: LonePrefix, patch: Json) -> Response:
+async def retune_sessions(engine: TheEngine, prefix: PrefixOnly, patch: Json) -> Response:
     """Every session whose id starts so, or none if one cannot take the patch.
 
     If it fails part of the way, send it again.
     """
-    return reply(await engine.retune_many(prefix, patch))
+    return json_response(await engine.retune_many(prefix, patch))
 
 
 @router.delete("/sessions", **documented(None, "Deleted"))
-async def delete_sessions(engine: TheEngine, prefix: LonePrefix) -> Response:
+async def delete_sessions(engine: TheEngine, prefix: PrefixOnly) -> Response:
     """Every session whose id starts so. If it fails part of the way, send it again."""
-    return reply({"deleted": await engine.fleet.delete(prefix)})
+    return json_response({"deleted": await engine.fleet.delete(prefix)})
 
 
-def _box(text: str) -> Box:
-    """A map that was panned round the world gives longitudes past 180, so those are taken too."""
+def _parse_bbox(text: str) -> Box:
+    """Parse a bounding box that is written as "west,south,east,north" in degrees.
+
+    Longitudes past 180 are accepted, because a map that was panned round the world gives them.
+    """
     try:
         west, south, east, north = map(float, text.split(","))
     except ValueError:
@@ -91,14 +103,19 @@ def _box(text: str) -> Box:
             f"bbox: got {show(text)}, expected west,south,east,north in degrees, "
             "with -90 ≤ south ≤ north ≤ 90"
         )
-    return Box(west, east - west if west <= east else (east - west) % 360, south, north)
+    width = east - west if west <= east else (east - west) % 360
+    return Box(west, width, south, north)
 
 
-def _feature(listed: Listed) -> dict[str, Any]:
-    """Flat, since a map's tools show and style only the top level of the properties."""
+def _geojson_feature(listed: ListedSession) -> dict[str, Any]:
+    """Convert a listed session to a GeoJSON feature.
+
+    The properties are flattened, because map tools show and style only their top level.
+    """
     properties = listed | listed.get("estimate", {})
     properties.pop("estimate", None)
     geo = properties.pop("geo", None)
     point = geo and {"type": "Point", "coordinates": [geo["lon"], geo["lat"]]}
-    properties |= {"speed": geo["speed"], "course": geo["course"]} if geo else {}
+    if geo:
+        properties |= {"speed": geo["speed"], "course": geo["course"]}
     return {"type": "Feature", "id": listed["session"], "geometry": point, "properties": properties}

@@ -1,4 +1,7 @@
-"""What a key with a prefix may ask for. Whatever is not named here is refused, new routes too."""
+"""Keeps a key that has a prefix to the sessions whose ids start with that prefix.
+
+Such a key is refused on any route that is not named here, so a new route is closed by default.
+"""
 
 from urllib.parse import urlencode
 
@@ -9,9 +12,9 @@ from prokf.errors import Forbidden
 from prokf.ids import check_id
 from prokf.keys.accounts import Account
 
-ONE_SESSION = "/v1/sessions/"
-"""The session's id follows."""
-BY_PREFIX = frozenset(
+SESSION_PATH = "/v1/sessions/"
+"""The routes for one session start with this, and the session's id comes next."""
+PREFIX_ROUTES = frozenset(
     {
         ("GET", "/v1/sessions"),
         ("HEAD", "/v1/sessions"),
@@ -20,33 +23,38 @@ BY_PREFIX = frozenset(
         ("GET", "/v1/stream"),
     }
 )
-"""They touch only the sessions under their query's `prefix`."""
-NO_ID_IN_THE_URL = frozenset(
+"""These routes touch only the sessions under their query's `prefix`."""
+ROUTES_WITHOUT_ID = frozenset(
     {
         ("POST", "/v1/observations"),  # `bodies.fleet_of` has each id checked as it reads it
         ("POST", "/v1/sessions"),  # makes its id from the account's prefix
         ("POST", "/v1/fit"),  # touches no session
     }
 )
+"""These routes are allowed as they are, since their URL has no id or prefix to check."""
 
 
-def confine(scope: Scope, account: Account) -> None:
-    """Refuses a request, or narrows its query to the account's sessions."""
-    path, method = scope["path"], scope.get("method", "GET")
-    if path.startswith(ONE_SESSION):
-        account.check_reach(path[len(ONE_SESSION) :].partition("/")[0])
-    elif (method, path) in BY_PREFIX:
+def restrict_to_prefix(scope: Scope, account: Account) -> None:
+    """Refuse a request for sessions outside the account's prefix, or narrow its query to them."""
+    path = scope["path"]
+    method = scope.get("method", "GET")
+    if path.startswith(SESSION_PATH):
+        account.check_reach(path[len(SESSION_PATH) :].partition("/")[0])
+    elif (method, path) in PREFIX_ROUTES:
         query = QueryParams(scope["query_string"])
         others = [item for item in query.multi_items() if item[0] != "prefix"]
-        own = [_narrowed(prefix, method, account) for prefix in query.getlist("prefix") or [""]]
-        scope["query_string"] = urlencode(others + [("prefix", text) for text in own]).encode()
-    elif (method, path) not in NO_ID_IN_THE_URL:
+        requested = query.getlist("prefix") or [""]
+        narrowed = [("prefix", _narrow_prefix(prefix, method, account)) for prefix in requested]
+        scope["query_string"] = urlencode(others + narrowed).encode()
+    elif (method, path) not in ROUTES_WITHOUT_ID:
         raise Forbidden(f"route: got {method} {path[:200]!r}, which a key with a prefix cannot use")
 
 
-def _narrowed(prefix: str, method: str, account: Account) -> str:
+def _narrow_prefix(prefix: str, method: str, account: Account) -> str:
+    """Return the longer of `prefix` and the account's, or refuse if neither starts the other."""
     if method not in ("GET", "HEAD"):
-        check_id(prefix, "prefix")  # a forgotten prefix must not come to mean all of the key's
+        # A change whose prefix was forgotten must not apply to all of the key's sessions.
+        check_id(prefix, "prefix")
     if account.prefix.startswith(prefix):
         return account.prefix
     account.check_reach(prefix, "prefix")

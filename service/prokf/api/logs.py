@@ -1,4 +1,4 @@
-"""One JSON object a line on standard error, for this service and the libraries under it."""
+"""Logging setup: the service and its libraries write one JSON object a line to standard error."""
 
 import logging
 
@@ -6,7 +6,7 @@ import structlog
 
 
 def configure_logs(level: str) -> None:
-    stamped: list[structlog.typing.Processor] = [
+    add_metadata: list[structlog.typing.Processor] = [
         structlog.stdlib.add_log_level,
         structlog.processors.TimeStamper("iso"),
         structlog.processors.CallsiteParameterAdder(
@@ -14,17 +14,17 @@ def configure_logs(level: str) -> None:
         ),
     ]
     structlog.configure(
-        [*stamped, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
+        [*add_metadata, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
         logger_factory=structlog.stdlib.LoggerFactory(),
     )
-    rendered: list[structlog.typing.Processor] = [
+    render_json: list[structlog.typing.Processor] = [
         structlog.stdlib.ProcessorFormatter.remove_processors_meta,
         structlog.processors.format_exc_info,
         structlog.processors.JSONRenderer(),
     ]
     handler = logging.StreamHandler()
     handler.setFormatter(
-        structlog.stdlib.ProcessorFormatter(processors=rendered, foreign_pre_chain=stamped)
+        structlog.stdlib.ProcessorFormatter(processors=render_json, foreign_pre_chain=add_metadata)
     )
     # Libraries stay at warnings: below that they log handshake headers, which carry keys.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

@@ -1,4 +1,7 @@
-"""The OpenAPI document. Bodies are parsed by the handlers, so their schemas are added here."""
+"""Builds the OpenAPI document.
+
+The routes parse their own bodies, so FastAPI cannot see their schemas, and they are added here.
+"""
 
 from typing import Any
 
@@ -16,14 +19,15 @@ SPEC = {
     "motion": {"type": "constant_velocity", "axes": 2, "noise": 0.01},
     "sensors": {"ais": {"type": "position", "std": 5}},
 }
-LEVEL = {
+LEVEL_SPEC = {
     "motion": {"type": "random_walk", "noise": 1},
     "sensors": {"gauge": {"type": "position", "std": 1}},
 }
 LEVELS = [3.1, 2.2, 4.0, 3.6, 5.2, 4.1, 6.3, 5.0, 5.5, 7.4, 6.1, 6.6, 8.9, 7.2, 7.7, 6.4, 8.1, 6.9]
 
-STEPPED = schemas.Estimate | schemas.SomeFields
-TYPES: dict[str, Any] = {
+STEP_RESULT = schemas.Estimate | schemas.SomeFields
+"""A step is answered with a whole estimate, or with only the fields that were asked for."""
+BODY_TYPES: dict[str, Any] = {
     "Spec": Spec,
     "SpecPatch": dict[str, Any],
     "Observations": requests.Observation | list[requests.Observation],
@@ -33,17 +37,20 @@ TYPES: dict[str, Any] = {
     "FitRequest": requests.FitRequest,
     "Export": Export,
     "Estimates": schemas.Estimate | list[schemas.Estimate],
-    "Stepped": STEPPED,
-    "SteppedAll": STEPPED | list[STEPPED],
-    **{
-        name: getattr(schemas, name)
-        for name in ("Estimate", "Problem", "SessionDescription", "SessionPage", "History")
-    },
-    **{
-        name: getattr(schemas, name)
-        for name in ("Fleet", "FleetResults", "Fit", "Deleted", "Retuned")
-    },
+    "Stepped": STEP_RESULT,
+    "SteppedAll": STEP_RESULT | list[STEP_RESULT],
+    "Estimate": schemas.Estimate,
+    "Problem": schemas.Problem,
+    "SessionDescription": schemas.SessionDescription,
+    "SessionPage": schemas.SessionPage,
+    "History": schemas.History,
+    "Fleet": schemas.Fleet,
+    "FleetResults": schemas.FleetResults,
+    "Fit": schemas.Fit,
+    "Deleted": schemas.Deleted,
+    "Retuned": schemas.Retuned,
 }
+"""The types of request and response bodies, by their names in the document."""
 EXAMPLES: dict[str, Any] = {
     "Spec": SPEC,
     "SpecPatch": {"sensors": {"ais": {"std": 8}}},
@@ -53,10 +60,11 @@ EXAMPLES: dict[str, Any] = {
     "Reset": {},
     "Fleet": {"spec": SPEC, "observations": [{"session": "ship-2", "y": [50.7767, -1.1087]}]},
     "FitRequest": {
-        "spec": LEVEL,
+        "spec": LEVEL_SPEC,
         "observations": [{"t": t, "y": [y]} for t, y in enumerate(LEVELS)],
     },
 }
+"""Example request bodies, by the name of their type."""
 
 
 def _content(name: str, media_type: str = "application/json") -> dict[str, Any]:
@@ -64,11 +72,15 @@ def _content(name: str, media_type: str = "application/json") -> dict[str, Any]:
 
 
 def documented(
-    body: str | None, answer: str | None, statuses: tuple[int, ...] = (200,)
+    body: str | None, response: str | None, statuses: tuple[int, ...] = (200,)
 ) -> dict[str, Any]:
-    """The arguments of a route that takes and gives the named `TYPES`."""
+    """Return the arguments of a route's decorator that describe it in the document.
+
+    `body` and `response` are names in `BODY_TYPES`. `statuses` are the codes of success, of which
+    the first is the default.
+    """
     problem = {"description": "Refused", **_content("Problem", "application/problem+json")}
-    success = {"description": "Done", **(_content(answer) if answer else {})}
+    success = {"description": "Done", **(_content(response) if response else {})}
     extra: dict[str, Any] = {"security": [{"bearer": []}, {}]}
     if body:
         extra["requestBody"] = {"required": body not in ("Reset", "Prediction"), **_content(body)}
@@ -78,19 +90,28 @@ def documented(
     return {"status_code": statuses[0], "responses": responses, "openapi_extra": extra}
 
 
+def _component_schemas() -> dict[str, Any]:
+    """Return the JSON schemas of `BODY_TYPES` and of every type that they refer to, by name."""
+    roots, shared = TypeAdapter.json_schemas(
+        [(name, "validation", TypeAdapter(kind)) for name, kind in BODY_TYPES.items()],
+        ref_template="#/components/schemas/{model}",
+    )
+    # A class is in `$defs` already. A union or a plain dict has no name of its own, so is not.
+    unnamed = {name: schema for (name, _), schema in roots.items() if "$ref" not in schema}
+    return shared["$defs"] | unnamed
+
+
 def install(app: FastAPI) -> None:
+    """Make `app` serve this document, which is built when it is first asked for."""
+
     def document() -> dict[str, Any]:
         if app.openapi_schema is None:
-            top, shared = TypeAdapter.json_schemas(
-                [(name, "validation", TypeAdapter(kind)) for name, kind in TYPES.items()],
-                ref_template="#/components/schemas/{model}",
-            )
-            unions = {name: schema for (name, _), schema in top.items() if "$ref" not in schema}
+            components = _component_schemas()
             app.openapi_schema = get_openapi(
                 title=app.title, version=app.version, description=app.description, routes=app.routes
             )
             app.openapi_schema["components"] = {
-                "schemas": shared["$defs"] | unions,
+                "schemas": components,
                 "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
             }
         return app.openapi_schema

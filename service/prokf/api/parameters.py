@@ -1,4 +1,4 @@
-"""What routes take from a request."""
+"""The parameters that routes share, as FastAPI dependencies, and two helpers for responding."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -18,6 +18,7 @@ from prokf.tracks.estimates.fields import Wanted, wanted
 T = TypeVar("T")
 
 LARGEST_SEQ = 2**53
+"""The largest seq that a request may name. A double holds every integer up to it exactly."""
 
 
 async def _engine(connection: HTTPConnection) -> Engine:
@@ -27,7 +28,7 @@ async def _engine(connection: HTTPConnection) -> Engine:
 TheEngine = Annotated[Engine, Depends(_engine)]
 
 
-async def _session(
+async def _session_id(
     id: Annotated[str, Path(examples=["ship-1"], json_schema_extra={"pattern": ID_PATTERN})],
 ) -> str:
     return check_id(id)
@@ -48,13 +49,13 @@ async def _json(body: Body, engine: TheEngine) -> Any:
     return parse_json(body, engine.limits)
 
 
-Session = Annotated[str, Depends(_session)]
+Session = Annotated[str, Depends(_session_id)]
 Prefix = Annotated[str, Depends(_prefix)]
 Json = Annotated[Any, Depends(_json)]
 WithCov = Annotated[bool, Query(description="false leaves the covariance out of estimates.")]
 
 
-async def _wanted(
+async def _wanted_fields(
     cov: WithCov = True,
     fields: Annotated[
         list[str] | None,
@@ -64,17 +65,19 @@ async def _wanted(
     return wanted(cov, fields)
 
 
-Shown = Annotated[Wanted, Depends(_wanted)]
+Shown = Annotated[Wanted, Depends(_wanted_fields)]
+"""The fields of an estimate that the query's `cov` and `fields` ask for."""
 
 
-async def while_wanted(request: Request, work: Coroutine[Any, Any, T]) -> T:
-    """Cancels `work` if the client leaves."""
+async def cancel_on_disconnect(request: Request, work: Coroutine[Any, Any, T]) -> T:
+    """Return the result of `work`, or cancel it and refuse if the client disconnects first."""
 
-    async def until_gone() -> None:
+    async def wait_for_disconnect() -> None:
         while (await request.receive())["type"] != "http.disconnect":
             pass
 
-    working, watching = asyncio.create_task(work), asyncio.create_task(until_gone())
+    working = asyncio.create_task(work)
+    watching = asyncio.create_task(wait_for_disconnect())
     try:
         await asyncio.wait([working, watching], return_when=asyncio.FIRST_COMPLETED)
         if not working.done():
@@ -85,6 +88,9 @@ async def while_wanted(request: Request, work: Coroutine[Any, Any, T]) -> T:
         watching.cancel()
 
 
-def reply(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+def json_response(
+    content: Any, status: int = 200, headers: dict[str, str] | None = None
+) -> Response:
+    """Build a JSON response. Content that is bytes is taken to be JSON already."""
     body = content if isinstance(content, bytes) else orjson.dumps(content)
     return Response(body, status, headers, "application/json")

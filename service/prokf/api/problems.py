@@ -1,4 +1,4 @@
-"""Every error as an RFC 9457 problem document."""
+"""Turns every error into an RFC 9457 problem document."""
 
 import orjson
 import structlog
@@ -16,6 +16,7 @@ log = structlog.get_logger()
 
 
 def problem_response(refusal: Refusal, headers: dict[str, str] | None = None) -> Response:
+    """Build the response for a refusal, and count it in the metrics."""
     metrics.REFUSALS.labels(refusal.status).inc()
     log.debug("refused", status=refusal.status, title=refusal.title)
     headers = dict(headers or {})
@@ -28,11 +29,15 @@ def problem_response(refusal: Refusal, headers: dict[str, str] | None = None) ->
 
 
 class WrongMethod(Refusal):
-    status, title = 405, "Method not allowed"
+    status = 405
+    title = "Method not allowed"
 
 
-def _allowed(connection: HTTPConnection) -> str:
-    """Starlette names only the methods of the first route with this path."""
+def _allowed_methods(connection: HTTPConnection) -> str:
+    """Return the `Allow` header for this request's path.
+
+    Starlette's own names only the methods of the first route that has the path.
+    """
     allowed = []
     for method in ("GET", "POST", "PUT", "PATCH", "DELETE"):
         scope = {**connection.scope, "method": method}
@@ -41,23 +46,36 @@ def _allowed(connection: HTTPConnection) -> str:
     return ", ".join(allowed)
 
 
-async def _handle(connection: HTTPConnection, error: Exception) -> Response:
+def _invalid_parameter(error: RequestValidationError) -> Invalid:
+    """Describe the first parameter that FastAPI rejected."""
+    first = error.errors()[0]
+    if first["type"] == "missing":
+        why = "this parameter is required"
+    else:
+        why = f"got {show(first.get('input'))}, but {first['msg'].replace('Input', 'it')}"
+    return Invalid(f"{first['loc'][1]}: {why}")
+
+
+def _no_route_response(connection: HTTPConnection, status: int) -> Response:
+    """Answer a request that matched no route: 405 if only its method is wrong, or else 404."""
+    asked = f"{connection.scope.get('method', 'GET')} {connection.scope['path'][:200]!r}"
+    detail = f"route: got {asked}, expected one listed at /docs"
+    if status == 405:
+        return problem_response(WrongMethod(detail), {"Allow": _allowed_methods(connection)})
+    return problem_response(NotFound(detail))
+
+
+async def _handle_error(connection: HTTPConnection, error: Exception) -> Response:
     if isinstance(error, Refusal):
         return problem_response(error)
     if isinstance(error, RequestValidationError):
-        first = error.errors()[0]
-        why = f"got {show(first.get('input'))}, but {first['msg'].replace('Input', 'it')}"
-        why = "this parameter is required" if first["type"] == "missing" else why
-        return problem_response(Invalid(f"{first['loc'][1]}: {why}"))
+        return problem_response(_invalid_parameter(error))
     if isinstance(error, HTTPException):
-        kind = WrongMethod if error.status_code == 405 else NotFound
-        asked = f"{connection.scope.get('method', 'GET')} {connection.scope['path'][:200]!r}"
-        refusal = kind(f"route: got {asked}, expected one listed at /docs")
-        is_known = kind is WrongMethod
-        return problem_response(refusal, {"Allow": _allowed(connection)} if is_known else None)
+        return _no_route_response(connection, error.status_code)
     return problem_response(Failed("the server failed on this request; its log has the cause"))
 
 
 def install(app: FastAPI) -> None:
+    """Make `app` answer every exception with a problem document."""
     for kind in (Refusal, RequestValidationError, HTTPException, Exception):
-        app.add_exception_handler(kind, _handle)
+        app.add_exception_handler(kind, _handle_error)

@@ -1,4 +1,4 @@
-"""Serving behind a proxy that puts the API under a path, and HEAD."""
+"""Middleware for a proxy that serves the API under a root path. It also routes HEAD as GET."""
 
 import re
 
@@ -8,33 +8,39 @@ _is_plain_path = re.compile(rb"(?:/[\w.~-]+)+/?").fullmatch
 
 
 class WithoutPrefix:
-    """Takes the prefix off a path, for a proxy that leaves it on."""
+    """Middleware that strips the root path from a request's path, for a proxy that leaves it on."""
 
-    def __init__(self, app: ASGIApp, prefix: str) -> None:
-        self._app, self._prefix = app, prefix
+    def __init__(self, app: ASGIApp, root_path: str) -> None:
+        self._app = app
+        self._root_path = root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope.get("path", "").startswith(self._prefix + "/"):
-            scope["path"] = scope["path"].removeprefix(self._prefix)
+        if scope.get("path", "").startswith(self._root_path + "/"):
+            scope["path"] = scope["path"].removeprefix(self._root_path)
         await self._app(scope, receive, send)
 
 
 class ForRoutes:
-    """Gives the routes the prefix as `root_path`, for the URLs that they write, and HEAD as GET."""
+    """Middleware that sets `root_path`, for the URLs that routes write, and turns HEAD into GET."""
 
-    def __init__(self, app: ASGIApp, prefix: str) -> None:
-        self._app, self._prefix = app, prefix
+    def __init__(self, app: ASGIApp, root_path: str) -> None:
+        self._app = app
+        self._root_path = root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
-            prefix = self._prefix or _forwarded_prefix(scope)
+            root_path = self._root_path or _forwarded_root_path(scope)
             method = "GET" if scope["method"] == "HEAD" else scope["method"]
-            # A copy: the server leaves the body out by the method in its own.
-            scope = {**scope, "root_path": prefix, "path": prefix + scope["path"], "method": method}
+            path = root_path + scope["path"]
+            # Copy the scope: the server must still see HEAD in its own, to leave the body out.
+            scope = {**scope, "root_path": root_path, "path": path, "method": method}
         await self._app(scope, receive, send)
 
 
-def _forwarded_prefix(scope: Scope) -> str:
-    """Only a plain path, so that the header cannot point a reply at another host."""
-    prefix = dict(scope["headers"]).get(b"x-forwarded-prefix", b"")
-    return prefix.decode().rstrip("/") if _is_plain_path(prefix) else ""
+def _forwarded_root_path(scope: Scope) -> str:
+    """Return the root path that `X-Forwarded-Prefix` gives, or "" if it gives none.
+
+    Only a plain path is accepted, so that the header cannot point a reply at another host.
+    """
+    header = dict(scope["headers"]).get(b"x-forwarded-prefix", b"")
+    return header.decode().rstrip("/") if _is_plain_path(header) else ""

@@ -1,4 +1,4 @@
-"""The HTTP routes under /v1."""
+"""The HTTP routes under /v1, apart from those that list, retune or delete by prefix (`fleet`)."""
 
 import asyncio
 from dataclasses import replace
@@ -19,13 +19,15 @@ from prokf.api.parameters import (
     Shown,
     TheEngine,
     WithCov,
-    reply,
-    while_wanted,
+    cancel_on_disconnect,
+    json_response,
 )
 from prokf.api.step_router import read_body
-from prokf.engine.queries import Page
+from prokf.engine.queries import HistoryPage
 from prokf.errors import Invalid
+from prokf.kernels.model import Model
 from prokf.keys.accounts import current_account
+from prokf.tracks.estimates.rendering import Estimate
 from prokf.tracks.queries import history_formats, parameters
 from prokf.tracks.queries.forecast import Outlook
 
@@ -38,7 +40,7 @@ router = APIRouter(prefix="/v1")
 async def create_session(engine: TheEngine, session: Session, spec: Json) -> Response:
     """201 if new, 200 if it exists with this spec, 409 if with another."""
     is_new, description = await engine.create(session, spec)
-    return reply(description, 201 if is_new else 200)
+    return json_response(description, 201 if is_new else 200)
 
 
 @router.post("/sessions", **documented("Spec", "SessionDescription", (201,)))
@@ -48,42 +50,42 @@ async def create_session_with_generated_id(
     session = current_account.get().prefix + uuid4().hex
     _, description = await engine.create(session, spec)
     location = f"{request.scope.get('root_path', '')}/v1/sessions/{session}"
-    return reply(description, 201, {"Location": location})
+    return json_response(description, 201, {"Location": location})
 
 
 @router.patch("/sessions/{id}", **documented("SpecPatch", "SessionDescription"))
 async def retune_session(engine: TheEngine, session: Session, patch: Json) -> Response:
     """A JSON merge patch of the spec. The track carries on, or a 409 says why it cannot."""
-    return reply(await engine.retune(session, patch))
+    return json_response(await engine.retune(session, patch))
 
 
 @router.post("/sessions/{id}/observations", **documented("Observations", "SteppedAll"))
 async def observe(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Predict to `t`, then correct. A list gives a list, and is applied whole or not at all."""
-    return reply(await steps.change(engine, session, "observations", body, wanted))
+    return json_response(await steps.change(engine, session, "observations", body, wanted))
 
 
 @router.post("/sessions/{id}/predict", **documented("Prediction", "Stepped"))
 async def predict(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Advance by `dt` or to `t`."""
-    return reply(await steps.change(engine, session, "predict", body, wanted))
+    return json_response(await steps.change(engine, session, "predict", body, wanted))
 
 
 @router.post("/sessions/{id}/update", **documented("Update", "Stepped"))
 async def update(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Correct at the session's present time, with no prediction."""
-    return reply(await steps.change(engine, session, "update", body, wanted))
+    return json_response(await steps.change(engine, session, "update", body, wanted))
 
 
 @router.post("/observations", **documented("Fleet", "FleetResults"))
 async def observe_fleet(engine: TheEngine, body: Body, wanted: Shown) -> Response:
     """Each observation is applied or refused alone. `spec` creates missing sessions."""
-    return reply(await steps.change_fleet(engine, body, wanted))
+    return json_response(await steps.change_fleet(engine, body, wanted))
 
 
 @router.get("/sessions/{id}", **documented(None, "SessionDescription"))
 async def read_session(engine: TheEngine, session: Session) -> Response:
-    return reply(await engine.read(session))
+    return json_response(await engine.read(session))
 
 
 @router.get("/sessions/{id}/forecast", **documented(None, "Estimates"))
@@ -105,8 +107,8 @@ async def forecast(
         raise Invalid(f"dt: got {len(horizons)}, expected 1 to {MAX_HORIZONS} finite numbers")
     control = parameters.numbers(u, "u") if u else None
     outlook = Outlook(horizons, control, parameters.levels(levels or ()), sensor)
-    estimates = await while_wanted(request, engine.queries.forecast(session, outlook, cov))
-    return reply(estimates if len(horizons) > 1 else estimates[0])
+    estimates = await cancel_on_disconnect(request, engine.queries.forecast(session, outlook, cov))
+    return json_response(estimates if len(horizons) > 1 else estimates[0])
 
 
 @router.get("/sessions/{id}/history", **documented(None, "History"))
@@ -128,7 +130,7 @@ async def history(
 ) -> Response:
     """The kept estimates in time order, late readings in their place."""
     first, last = parameters.span(since, until)
-    page = Page(
+    page = HistoryPage(
         after=after,
         limit=limit or (1000 if format == "json" else LARGEST_SEQ),
         since=first,
@@ -137,35 +139,41 @@ async def history(
         with_cov=cov or format != "json",
     )
     media_type, render = history_formats.FORMATS[format]
-    body, following = await while_wanted(
-        request,
-        engine.queries.history(session, page, lambda *found: (render(*found), found[-1])),
+
+    def render_page(
+        model: Model, estimates: list[Estimate], next_after: int | None
+    ) -> tuple[bytes, int | None]:
+        return render(model, estimates, next_after), next_after
+
+    body, next_after = await cancel_on_disconnect(
+        request, engine.queries.history(session, page, render_page)
     )
-    headers = {} if following is None else {"Prokf-Next": str(following)}
+    headers = {} if next_after is None else {"Prokf-Next": str(next_after)}
     return Response(body, headers=headers, media_type=media_type)
 
 
 @router.get("/sessions/{id}/export", **documented(None, "Export"))
 async def export_session(engine: TheEngine, session: Session) -> Response:
     """The spec and the whole history, exact to the bit."""
-    return reply(await asyncio.to_thread(orjson.dumps, await engine.export(session)))
+    return json_response(await asyncio.to_thread(orjson.dumps, await engine.export(session)))
 
 
 @router.post("/sessions/{id}/import", **documented("Export", "SessionDescription", (201,)))
 async def import_session(request: Request, engine: TheEngine, session: Session) -> Response:
     """Create a session from an export."""
-    most = max(engine.limits.import_bytes, engine.limits.body_bytes)
-    body = await read_body(request.scope, request.receive, most)
-    # One at a time, since a large one takes several times its size in memory.
+    max_bytes = max(engine.limits.import_bytes, engine.limits.body_bytes)
+    body = await read_body(request.scope, request.receive, max_bytes)
+    # Imports run one at a time, since a large one takes several times its size in memory.
     async with engine.importing:
-        export = await asyncio.to_thread(parse_json, body, replace(engine.limits, body_bytes=most))
-        return reply(await engine.restore(session, export), 201)
+        limits = replace(engine.limits, body_bytes=max_bytes)
+        export = await asyncio.to_thread(parse_json, body, limits)
+        return json_response(await engine.restore(session, export), 201)
 
 
 @router.post("/sessions/{id}/reset", **documented("Reset", "Stepped"))
 async def reset(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
     """Start the track again, from `initial` or as the spec says. `seq` keeps rising."""
-    return reply(await steps.change(engine, session, "reset", body, wanted))
+    return json_response(await steps.change(engine, session, "reset", body, wanted))
 
 
 @router.delete("/sessions/{id}", **documented(None, None, (204,)))
@@ -177,4 +185,4 @@ async def delete_session(engine: TheEngine, session: Session) -> Response:
 @router.post("/fit", **documented("FitRequest", "Fit"))
 async def fit_noise(request: Request, engine: TheEngine, recording: Json) -> Response:
     """The spec with its process and sensor noise fitted to a recording."""
-    return reply(await while_wanted(request, engine.fit(recording)))
+    return json_response(await cancel_on_disconnect(request, engine.fit(recording)))

@@ -1,4 +1,7 @@
-"""The shapes of replies. They document the API; replies themselves are built as plain dicts."""
+"""The types of bodies, for the OpenAPI document only: replies are built as plain dicts.
+
+The names and docstrings of these classes are published in that document.
+"""
 
 from typing import Any, Literal, NotRequired, get_args, get_origin, get_type_hints
 
@@ -8,11 +11,11 @@ from prokf.spec.requests import Columns, FleetObservation
 from prokf.spec.session import Spec
 from prokf.tracks.estimates.fields import Estimate
 
-_TYPES = {
+_ESTIMATE_FIELD_TYPES = {
     name: get_args(field)[0] if get_origin(field) is NotRequired else field
     for name, field in get_type_hints(Estimate, include_extras=True).items()
 }
-SomeFields: Any = TypedDict("SomeFields", _TYPES, total=False)  # type: ignore[misc]
+SomeFields: Any = TypedDict("SomeFields", _ESTIMATE_FIELD_TYPES, total=False)  # type: ignore[misc]
 SomeFields.__doc__ = "Of an estimate, as `fields` chose them."
 
 

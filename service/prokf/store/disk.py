@@ -16,22 +16,28 @@ from prokf.errors import Unavailable
 from prokf.store.backend import Backend
 from prokf.store.link import FAILURES, TIMEOUT
 
-RESERVE = 16 * 2**20
-"""Left for deletions and for commits in flight; on a tiny disk, a sixteenth of it."""
-AMPLE = 2**30
-"""More than Redis ever writes at once, so with this much free no write has just run out of room."""
+RESERVE_BYTES = 16 * 2**20
+"""The room kept free for deletions and commits in flight. It is at most 1/16 of the disk."""
+AMPLE_BYTES = 2**30
+"""With more than this free, no write has just run out of room: Redis writes less at once."""
 AMPLE_SECONDS = 0.05
-"""For so long the look after one commit also serves as the look before the next."""
-LARGE_CHANGE = 2**16
-"""From this size a round trip is cheap, so a quota or a faulty disk is looked for too."""
+"""For this long after ample room was seen, the check before a commit is skipped."""
+LARGE_CHANGE_BYTES = 2**16
+"""A change this large is always confirmed, which also catches a disk quota or a faulty disk.
+
+Beside such a change, the extra round trip is cheap.
+"""
 
 
 class Space(Struct):
+    """A disk's free and total size, in bytes."""
+
     free: int
     total: int
 
 
-def space_in(folder: Path | str) -> Space:
+def disk_space(folder: Path | str) -> Space:
+    """Measure the disk that holds `folder`."""
     try:
         status = os.statvfs(folder)
     except OSError as error:
@@ -40,28 +46,39 @@ def space_in(folder: Path | str) -> Space:
 
 
 class Disk:
+    """Watches the free space on the disk that Redis writes to."""
+
     def __init__(self, folder: Path, backend: Backend) -> None:
-        self.folder, self._backend = str(folder), backend
+        self.folder = str(folder)
+        self._backend = backend
         self._ample_until = 0.0
 
     def require_room(self, size: int, may_use_reserve: bool = False) -> None:
+        """Raise `Unavailable` unless the disk has room for a change of `size` bytes."""
         if time.monotonic() < self._ample_until:
             return
-        space = space_in(self.folder)
-        if space.free < size + (0 if may_use_reserve else min(RESERVE, space.total // 16)):
+        space = disk_space(self.folder)
+        reserve = 0 if may_use_reserve else min(RESERVE_BYTES, space.total // 16)
+        if space.free < size + reserve:
             raise Unavailable(
                 f"the disk that holds the data is full ({space.free:,} bytes free); "
                 "nothing was changed"
             )
 
     def is_in_doubt(self, size: int = 0) -> bool:
-        """Whether what Redis has just answered may be missing from its file."""
-        is_ample = space_in(self.folder).free > AMPLE
+        """Return whether what Redis has just answered may be missing from its append-only file.
+
+        `size` is that of the change in bytes. If the answer is yes, call `confirm`.
+        """
+        is_ample = disk_space(self.folder).free > AMPLE_BYTES
         self._ample_until = time.monotonic() + AMPLE_SECONDS if is_ample else 0.0
-        return size >= LARGE_CHANGE or not is_ample
+        return size >= LARGE_CHANGE_BYTES or not is_ample
 
     async def confirm(self) -> None:
-        """Raises unless all that Redis has answered so far is in its file."""
+        """Raise `Unavailable` unless all that Redis has answered so far is in its file.
+
+        Each master is sent a write that changes nothing, which it refuses if an earlier one failed.
+        """
         try:
             async with asyncio.timeout(TIMEOUT):
                 for link, tag in self._backend.masters().items():

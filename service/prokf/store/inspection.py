@@ -1,4 +1,4 @@
-"""Whether a Redis can be trusted with sessions, and how full it is."""
+"""Checks that a Redis is set up to keep sessions safely, and reads how full it is."""
 
 import asyncio
 from contextlib import suppress
@@ -10,7 +10,7 @@ from prokf.store import scripts
 from prokf.store.backend import Backend
 from prokf.store.link import FAILURES, TIMEOUT, Link, unavailable
 
-NEEDED = (
+REQUIRED_COMMANDS = (
     "get {key},set {key} x,append {key} x,getrange {key} 0 0,del {key},exists {key},"
     "rpush {key} x,ltrim {key} 0 0,lindex {key} 0,llen {key},lrange {key} 0 0,"
     "pexpire {key} 1,persist {key},pttl {key},time,zadd {index} 0 x,zrem {index} x,zcard {index},"
@@ -18,29 +18,32 @@ NEEDED = (
     "publish {feed} x,publish {feed}:id x,subscribe {feed} {feed}:id {feed}-idle {feed}-each,"
     "unsubscribe,ping,eval x 0,"
 )
-"""A sample of each command that the service cannot do without."""
-GRANTS = "its ACL needs the commands in the manual, keys ~prokf:* and channels &prokf:*"
+"""A sample of each command that the service cannot do without, each ending in a comma."""
+ACL_HINT = "its ACL needs the commands in the manual, keys ~prokf:* and channels &prokf:*"
 
 
 class Unfit(Unavailable):
-    """Redis is set up in a way that waiting will not mend."""
+    """Redis is misconfigured, so waiting and trying again will not help."""
 
 
 async def check_permissions(backend: Backend, channel: bytes) -> None:
-    samples = NEEDED.format(key="prokf:{id}:log", index="prokf:index:{#}", feed=channel.decode())
+    """Raise `Unfit` if on any master the Redis user may not run a command that is required."""
+    samples = REQUIRED_COMMANDS.format(
+        key="prokf:{id}:log", index="prokf:index:{#}", feed=channel.decode()
+    )
     await _discover(backend)
     for tag in backend.masters().values():
         (refused,) = await backend.run_all(
             scripts.Calls(scripts.PERMITTED, [tag], (samples.encode(),))
         )
         if refused:
-            names = ", ".join(dict.fromkeys(words.split()[0].decode() for words in refused))
-            raise Unfit(f"the Redis user may not run {names}; {GRANTS}")
+            names = ", ".join(dict.fromkeys(sample.split()[0].decode() for sample in refused))
+            raise Unfit(f"the Redis user may not run {names}; {ACL_HINT}")
 
 
 async def check_eviction(backend: Backend) -> bool:
-    """False if Redis will not say what it does when it is full."""
-    policies = {memory.get("maxmemory_policy") for memory in await memory_of(backend)}
+    """Raise `Unfit` if Redis evicts keys when full. Return whether every master told its policy."""
+    policies = {memory.get("maxmemory_policy") for memory in await memory_info(backend)}
     if evicting := policies - {"noeviction", None}:
         raise Unfit(
             f"Redis has maxmemory-policy {evicting.pop()}, and would silently drop sessions when "
@@ -49,26 +52,28 @@ async def check_eviction(backend: Backend) -> bool:
     return None not in policies
 
 
-async def memory_of(backend: Backend) -> list[dict[str, str]]:
-    """Each master's INFO about memory, as far as this user may see it."""
+async def memory_info(backend: Backend) -> list[dict[str, str]]:
+    """Return each master's `INFO memory` fields, as far as the Redis user may see them."""
     await _discover(backend)
     try:
         async with asyncio.timeout(TIMEOUT):
-            return [await _memory(link) for link in backend.masters()]
+            return [await _read_memory_info(link) for link in backend.masters()]
     except FAILURES as error:
         raise unavailable(error) from None
 
 
 async def _discover(backend: Backend) -> None:
+    """Find the masters, and turn a failure to do so into a refusal."""
     try:
         await backend.discover()
     except exceptions.NoPermissionError as error:
-        raise Unfit(f"the Redis user lacks a permission ({error}); {GRANTS}") from None
+        raise Unfit(f"the Redis user lacks a permission ({error}); {ACL_HINT}") from None
     except FAILURES as error:
         raise unavailable(error) from None
 
 
-async def _memory(link: Link) -> dict[str, str]:
+async def _read_memory_info(link: Link) -> dict[str, str]:
+    """Read one master's `INFO memory`. If that is refused, read just its eviction policy."""
     with suppress(exceptions.ResponseError):
         lines = (await link.send((b"INFO", b"memory"))).decode(errors="replace").splitlines()
         return dict(line.split(":", 1) for line in lines if ":" in line)

@@ -1,4 +1,4 @@
-"""Questions about many sessions, answered inside Redis from each one's last entries.
+"""Searches many sessions inside Redis, by testing each one's last entries in lua/latest.lua.
 
 There is no index of places or times, since every step would have to keep it up.
 """
@@ -14,7 +14,7 @@ from prokf.store.backend import Backend
 
 
 class Box(Struct, frozen=True):
-    """In degrees. It reaches `width` to the east of `west`, across the date line if need be."""
+    """A bounding box in degrees. It runs `width` east of `west`, over the date line if need be."""
 
     west: float
     width: float
@@ -22,29 +22,35 @@ class Box(Struct, frozen=True):
     north: float
 
 
-class Question(Struct, omit_defaults=True):
-    """A session must meet every part that is given."""
+class Criteria(Struct, omit_defaults=True):
+    """The conditions of a search, as the script gets them. A session must meet all that are set."""
 
     box: Box | None = None
     silent_since: float | None = None
+    """The Unix time after which the session must have received nothing."""
     surprising: bool | None = None
+    """Whether the last reading must be surprising, or must not."""
     alarm: str | None = None
-    """A kind of alarm, or true or false as text."""
+    """The kind of alarm that the last reading must have; or "true" for any, "false" for none."""
     undated: int | None = None
-    """The time that stands in for that of an entry which has none."""
+    """The time to assume for an entry that does not record when it was received."""
     thresholds: Sequence[float] | None = None
-    """The NIS that is surprising for 1, 2, … components. Format 1 has no flag for it."""
+    """The NIS that is surprising for 1, 2, … components. Format 1 entries have no flag for it."""
 
 
-async def matching(backend: Backend, sessions: Sequence[str], question: Question) -> list[str]:
-    calls = scripts.Calls(scripts.LATEST, sessions, (json.encode(question), b"0"))
-    return [name for name, hit in zip(sessions, await backend.run_all(calls), strict=True) if hit]
+async def matching(backend: Backend, sessions: Sequence[str], criteria: Criteria) -> list[str]:
+    """Return those of `sessions` that meet the criteria."""
+    calls = scripts.Calls(scripts.LATEST, sessions, (json.encode(criteria), b"0"))
+    replies = zip(sessions, await backend.run_all(calls), strict=True)
+    return [session for session, is_match in replies if is_match]
 
 
 async def last_entries(
-    backend: Backend, sessions: Sequence[str], question: Question
+    backend: Backend, sessions: Sequence[str], criteria: Criteria
 ) -> dict[str, bytes | Refusal]:
-    """Of those sessions that exist and answer the question."""
-    calls = scripts.Calls(scripts.LATEST, sessions, (json.encode(question), b"1"))
+    """Return the last entry of each session that exists and matches, or a refusal if damaged."""
+    calls = scripts.Calls(scripts.LATEST, sessions, (json.encode(criteria), b"1"))
     replies = zip(sessions, await backend.run_all(calls), strict=True)
-    return {name: entry or record.unreadable() for name, entry in replies if entry is not None}
+    return {
+        session: entry or record.unreadable() for session, entry in replies if entry is not None
+    }

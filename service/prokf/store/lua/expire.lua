@@ -1,5 +1,8 @@
--- Gives each session's time to live in ms: -1 for ever, -2 if it is absent, -3 if just deleted.
--- The action is "delete", "announce" (those that have expired) or "ask".
+-- Returns each session's time to live in ms: -1 for ever, -2 if it is absent, -3 if just deleted.
+-- ARGV[4] is the feed's channel, and ARGV[5] is the action:
+--   delete    deletes the sessions, and tells the feed that they are gone
+--   announce  tells the feed of those that are absent, which have expired
+--   ask       only reads
 local ABSENT, DELETED = -2, -3
 local channel, action = ARGV[4], ARGV[5]
 local announce, finish_announcing = announcer(channel)

@@ -1,5 +1,5 @@
--- Each session's spec, its entries from the index `first` on, its head's private state, and perhaps
--- its observation ids.
+-- Returns each session's spec, its entries from the list index in ARGV[4] on, its latest private
+-- state and, if ARGV[5] is "1", its observation ids.
 local first, with_ids = ARGV[4], ARGV[5] == '1'
 
 -- A key of the wrong type reads as 0, so that it spoils no other session's reply.

@@ -1,4 +1,5 @@
--- Those of the commands in ARGV[4] that this user may not run. Each ends in a comma.
+-- Returns the commands that this user may not run, of those in ARGV[4], where each ends in a comma.
+-- A server that lacks acl_check_cmd cannot tell, and reports none.
 local refused = {}
 for command in string.gmatch(ARGV[4], '([^,]+),') do
   local words = {}
