@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from prokf.api import schemas
 from prokf.spec import requests
 from prokf.spec.session import Spec
-from prokf.tracks.queries.export import Export
+from prokf.tracks.queries.export_schema import Export
 
 SPEC = {
     "frame": "wgs84",

@@ -32,7 +32,8 @@ from prokf.store.feed import Feed
 from prokf.store.sessions import Commit, Outcome, Store
 from prokf.tracks.queries import health
 from prokf.tracks.queries.description import description
-from prokf.tracks.queries.export import export_session, import_session
+from prokf.tracks.queries.export import export_session
+from prokf.tracks.queries.importing import import_session
 from prokf.tracks.requests.jobs import Job, refusal_of
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.log_tail import EVERYTHING, LogTail

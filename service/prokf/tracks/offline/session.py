@@ -17,9 +17,10 @@ from prokf.tracks.estimates.rendering import describe
 from prokf.tracks.offline.recording import local_kernels
 from prokf.tracks.queries import history_formats
 from prokf.tracks.queries.description import description
-from prokf.tracks.queries.export import export_session, import_session
+from prokf.tracks.queries.export import export_session
 from prokf.tracks.queries.forecast import Outlook, forecast
 from prokf.tracks.queries.history import history
+from prokf.tracks.queries.importing import import_session
 from prokf.tracks.replay import transaction
 from prokf.tracks.requests import jobs
 from prokf.tracks.requests.jobs import Job
