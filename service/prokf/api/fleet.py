@@ -48,7 +48,7 @@ async def list_sessions(
     format: Literal["json", "geojson"] = "json",
     cov: WithCov = True,
 ) -> Response:
-    """The sessions that meet every filter, in order of id. Follow `next` until it is null."""
+    """List the sessions that meet every filter, in order of id. Follow `next` until it is null."""
     box = None if bbox is None else _parse_bbox(bbox)
     filters = SearchFilters(box, silent_for, surprising, alarm)
     page = engine.fleet.page(prefix, after and check_id(after, "after"), limit, filters, cov)
@@ -76,16 +76,19 @@ PrefixOnly = Annotated[str, Depends(_prefix_only)]
 
 @router.patch("/sessions", **documented("SpecPatch", "Retuned"))
 async def retune_sessions(engine: TheEngine, prefix: PrefixOnly, patch: Json) -> Response:
-    """Every session whose id starts so, or none if one cannot take the patch.
+    """Patch the spec of every session whose id starts with `prefix`, or of none if one refuses.
 
-    If it fails part of the way, send it again.
+    If the request fails part of the way, send it again.
     """
     return json_response(await engine.retune_many(prefix, patch))
 
 
 @router.delete("/sessions", **documented(None, "Deleted"))
 async def delete_sessions(engine: TheEngine, prefix: PrefixOnly) -> Response:
-    """Every session whose id starts so. If it fails part of the way, send it again."""
+    """Delete every session whose id starts with `prefix`.
+
+    If the request fails part of the way, send it again.
+    """
     return json_response({"deleted": await engine.fleet.delete(prefix)})
 
 

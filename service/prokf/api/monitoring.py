@@ -25,7 +25,7 @@ async def alive() -> Response:
 
 @router.get("/readyz", **documented(None, None))
 async def ready(engine: TheEngine) -> Response:
-    """Redis takes writes and the kernels are warm."""
+    """Check that Redis takes writes and that the kernels are warm."""
     await engine.check_ready()
     return json_response({"status": "ok"})
 

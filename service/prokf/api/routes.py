@@ -38,7 +38,10 @@ router = APIRouter(prefix="/v1")
 
 @router.put("/sessions/{id}", **documented("Spec", "SessionDescription", (200, 201)))
 async def create_session(engine: TheEngine, session: Session, spec: Json) -> Response:
-    """201 if new, 200 if it exists with this spec, 409 if with another."""
+    """Create a session with this id.
+
+    The status is 201 if it is new, 200 if it exists with this spec, and 409 if with another.
+    """
     is_new, description = await engine.create(session, spec)
     return json_response(description, 201 if is_new else 200)
 
@@ -55,31 +58,37 @@ async def create_session_with_generated_id(
 
 @router.patch("/sessions/{id}", **documented("SpecPatch", "SessionDescription"))
 async def retune_session(engine: TheEngine, session: Session, patch: Json) -> Response:
-    """A JSON merge patch of the spec. The track carries on, or a 409 says why it cannot."""
+    """Apply a JSON merge patch to the spec. The track carries on, or a 409 says why it cannot."""
     return json_response(await engine.retune(session, patch))
 
 
 @router.post("/sessions/{id}/observations", **documented("Observations", "SteppedAll"))
 async def observe(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
-    """Predict to `t`, then correct. A list gives a list, and is applied whole or not at all."""
+    """Predict to the observation's time `t`, then correct the state with its reading.
+
+    A list of observations gives a list of estimates, and is applied whole or not at all.
+    """
     return json_response(await steps.change(engine, session, "observations", body, wanted))
 
 
 @router.post("/sessions/{id}/predict", **documented("Prediction", "Stepped"))
 async def predict(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
-    """Advance by `dt` or to `t`."""
+    """Advance the session by `dt`, or to the time `t`, without a reading."""
     return json_response(await steps.change(engine, session, "predict", body, wanted))
 
 
 @router.post("/sessions/{id}/update", **documented("Update", "Stepped"))
 async def update(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
-    """Correct at the session's present time, with no prediction."""
+    """Correct the state with a reading at the session's present time, with no prediction."""
     return json_response(await steps.change(engine, session, "update", body, wanted))
 
 
 @router.post("/observations", **documented("Fleet", "FleetResults"))
 async def observe_fleet(engine: TheEngine, body: Body, wanted: Shown) -> Response:
-    """Each observation is applied or refused alone. `spec` creates missing sessions."""
+    """Apply observations to many sessions. Each is applied or refused on its own.
+
+    If `spec` is given, sessions that do not exist are created with it.
+    """
     return json_response(await steps.change_fleet(engine, body, wanted))
 
 
@@ -101,7 +110,10 @@ async def forecast(
     sensor: Annotated[str | None, Query(description="Whose reading the intervals hold.")] = None,
     cov: WithCov = True,
 ) -> Response:
-    """Look ahead and change nothing. Several horizons, repeated or with commas, give a list."""
+    """Forecast the state `dt` ahead, without changing the session.
+
+    Several horizons, given by repeating `dt` or with commas, give a list of estimates.
+    """
     horizons = parameters.horizons(dt)
     if len(horizons) > MAX_HORIZONS:
         raise Invalid(f"dt: got {len(horizons)}, expected 1 to {MAX_HORIZONS} finite numbers")
@@ -128,7 +140,7 @@ async def history(
     format: Literal["json", "csv", "geojson", "gpx"] = "json",
     cov: WithCov = True,
 ) -> Response:
-    """The kept estimates in time order, late readings in their place."""
+    """Return the kept estimates in time order, with late readings in their proper place."""
     first, last = parameters.span(since, until)
     page = HistoryPage(
         after=after,
@@ -154,7 +166,7 @@ async def history(
 
 @router.get("/sessions/{id}/export", **documented(None, "Export"))
 async def export_session(engine: TheEngine, session: Session) -> Response:
-    """The spec and the whole history, exact to the bit."""
+    """Export the session's spec and whole history, exact to the bit."""
     return json_response(await asyncio.to_thread(orjson.dumps, await engine.export(session)))
 
 
@@ -184,5 +196,5 @@ async def delete_session(engine: TheEngine, session: Session) -> Response:
 
 @router.post("/fit", **documented("FitRequest", "Fit"))
 async def fit_noise(request: Request, engine: TheEngine, recording: Json) -> Response:
-    """The spec with its process and sensor noise fitted to a recording."""
+    """Return the spec with its process and sensor noise fitted to a recording."""
     return json_response(await cancel_on_disconnect(request, engine.fit(recording)))

@@ -16,11 +16,11 @@ _ESTIMATE_FIELD_TYPES = {
     for name, field in get_type_hints(Estimate, include_extras=True).items()
 }
 SomeFields: Any = TypedDict("SomeFields", _ESTIMATE_FIELD_TYPES, total=False)  # type: ignore[misc]
-SomeFields.__doc__ = "Of an estimate, as `fields` chose them."
+SomeFields.__doc__ = "An estimate with only the fields that the `fields` parameter asked for."
 
 
 class Problem(TypedDict):
-    """RFC 9457."""
+    """An error, as an RFC 9457 problem document."""
 
     type: str
     title: str
@@ -72,7 +72,7 @@ class Deleted(TypedDict):
 
 
 class Retuned(TypedDict):
-    """How many sessions now have the patch, and by id those that could not be read."""
+    """The number of sessions that now have the patch, and the unreadable ones' errors by id."""
 
     retuned: int
     errors: dict[str, Problem]
@@ -89,7 +89,7 @@ class History(TypedDict):
 
 
 class Fleet(TypedDict):
-    """One of `observations` and `columns`."""
+    """Observations for many sessions. Give either `observations` or `columns`."""
 
     spec: NotRequired[Spec | None]
     observations: NotRequired[list[FleetObservation]]
@@ -97,9 +97,11 @@ class Fleet(TypedDict):
 
 
 class FleetResults(TypedDict):
-    """`results`; or for `columns`, an array per field of an estimate and the errors by index.
+    """The outcome of observations for many sessions.
 
-    With an empty `fields` there are no `results`, and `errors` in any case.
+    A request with `observations` gets `results`. One with `columns` gets `columns`, an array for
+    each field of an estimate, and `errors` by index. With an empty `fields`, either kind gets
+    `errors` and no `results`.
     """
 
     results: NotRequired[list[Estimate | SomeFields | ItemError]]
@@ -108,14 +110,17 @@ class FleetResults(TypedDict):
 
 
 class FittedSensor(TypedDict):
-    """What became of its std, and the scatter that its readings show."""
+    """Whether a sensor's std was fitted or kept, and the scatter that its readings show."""
 
     std: Literal["fitted", "kept"]
     scatter: list[float]
 
 
 class Fit(TypedDict):
-    """A score is the mean log predictive density of a reading; higher is better."""
+    """A fitted spec, with its score before and after fitting.
+
+    A score is the mean log predictive density of a reading; higher is better.
+    """
 
     spec: dict[str, Any]
     score_before: float | None
