@@ -1,1 +1,1 @@
-"""Reading a session without changing it: forecasts, history, health and exports."""
+"""Queries about a session: forecasts, history and health, and its export and import."""

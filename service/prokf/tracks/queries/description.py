@@ -1,4 +1,4 @@
-"""A session as `GET` shows it."""
+"""Builds the reply to `GET /v1/sessions/{id}`: the spec, the latest estimate and the health."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from prokf.tracks.state.log_tail import LogTail
 
 
 def description(session: str, tail: LogTail) -> dict[str, Any]:
-    model, log = tail.track.config.model, migration.read_log(tail.kept[-health.DEPTH :])
+    model = tail.track.config.model
+    log = migration.read_log(tail.kept[-health.DEPTH :])
     return {
         "session": session,
         "spec": model.spec,

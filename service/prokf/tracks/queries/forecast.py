@@ -1,4 +1,4 @@
-"""A session's future. Nothing here changes it."""
+"""Forecasts a session's state at later times, without changing the session."""
 
 import math
 from collections.abc import Sequence
@@ -23,21 +23,27 @@ from prokf.tracks.stepping.chains import replay
 from prokf.tracks.stepping.filtering import Kernels
 
 MAX_STEPS = 10_000
+"""A stepped motion is forecast at most this many steps ahead."""
 
 
 class Outlook(NamedTuple):
-    """What a forecast is asked for."""
+    """The parameters of a forecast."""
 
     horizons: Sequence[float]
-    """From the present, in seconds or, if the motion is stepped, in steps."""
+    """How far ahead of the present to look: in seconds, or in steps if the motion is stepped."""
     u: list[float] | None = None
+    """The control input to predict with."""
     levels: Sequence[float] = ()
+    """The chances to give intervals for."""
     sensor: str | None = None
-    """Whose next reading the intervals are about."""
+    """The sensor whose next reading the intervals are about."""
 
 
 def needs_log(track: Track, outlook: Outlook) -> bool:
-    """Whether it reaches a reading that was set aside, which then counts, as in a prediction."""
+    """Return whether the forecast reaches the time of a reading that was set aside.
+
+    That reading then counts, as it would in a prediction, and only the log has it.
+    """
     held = track.backlog.held if track.backlog and track.config.model.layout.timed else math.inf
     return held <= track.t + max(outlook.horizons)
 
@@ -45,12 +51,14 @@ def needs_log(track: Track, outlook: Outlook) -> bool:
 def forecast(
     kernels: Kernels, session: str, tail: LogTail, outlook: Outlook, wanted: Wanted
 ) -> list[Estimate]:
-    """An estimate for each horizon. Unless it `needs_log`, the head is enough of `tail`."""
-    head, model = entries.decode(tail.track.head), tail.track.config.model
-    sensor, by_horizon = chosen_sensor(model, outlook.sensor), _points(kernels, tail, outlook)
+    """Return an estimate for each horizon. Unless it `needs_log`, only `tail.track` is read."""
+    head = entries.decode(tail.track.head)
+    model = tail.track.config.model
+    sensor = chosen_sensor(model, outlook.sensor)
+    by_horizon = _points_by_horizon(kernels, tail, outlook)
     points = [by_horizon[dt] for dt in outlook.horizons]
 
-    def entry(point: Point) -> bytes:
+    def as_entry(point: Point) -> bytes:
         point = replace(entries.as_reported(point), parts=None)
         point.flags &= ~(ANY_ALARM | EVENTS)
         operation = Operation(Kind.PREDICT_TO, point.t)
@@ -58,41 +66,49 @@ def forecast(
             Entry(head.seq, head.token, head.received, operation, point, model.calibration)
         )
 
-    estimates = describe([session] * len(points), list(map(entry, points)), wanted)
+    estimates = describe([session] * len(points), list(map(as_entry, points)), wanted)
     if outlook.levels and not points[0].flags & UNSTARTED:
-        states, times = np.array([p.state for p in points]), np.array([p.t for p in points])
+        states = np.array([point.state for point in points])
+        times = np.array([point.t for point in points])
         kernel = kernels.of(compile_predictive, model.shape)
         found = intervals(model, kernel, states, times, outlook.levels, sensor)
         for index, estimate in enumerate(estimates):
-            estimate["intervals"] = found.of(index)
+            estimate["intervals"] = found.as_reply(index)
     return estimates
 
 
-def _points(kernels: Kernels, tail: LogTail, outlook: Outlook) -> dict[float, Point]:
-    config, now, horizons = tail.track.config, tail.track.point(), outlook.horizons
-    model, limits = config.model, config.limits
+def _points_by_horizon(kernels: Kernels, tail: LogTail, outlook: Outlook) -> dict[float, Point]:
+    config = tail.track.config
+    model = config.model
+    limits = config.limits
+    horizons = outlook.horizons
+    present = tail.track.point()
 
     def prediction(kind: Kind, dt: float | None = None) -> Operation:
         body = {"dt": dt, "u": outlook.u}
-        operation = prepare(model, Kind.PREDICT_TO, body, now.t, limits.magnitude)
+        operation = prepare(model, Kind.PREDICT_TO, body, present.t, limits.magnitude)
         return replace(operation, kind=kind, revision=config.revision)
 
     aside = Timeline(config, tail.decoded).aside if needs_log(tail.track, outlook) else []
-    waiting = sorted((entry.operation for entry in aside), key=lambda operation: operation.t)
-    present = (
-        replace(now, tentative=None) if isinstance(now.tentative, Rival) and not aside else now
-    )
+    held = sorted((entry.operation for entry in aside), key=lambda operation: operation.t)
+    if isinstance(present.tentative, Rival) and not aside:
+        present = replace(present, tentative=None)  # with no reading to come, it cannot take over
+
     if not model.layout.timed:
         most = min(MAX_STEPS, limits.change_bytes // config.entry_bytes)
         if wrong := [dt for dt in horizons if dt != int(dt) or not 0 <= dt <= most]:
             raise Invalid(f"dt: got {wrong[0]}, expected a whole number of steps up to {most}")
         steps = [prediction(Kind.PREDICT_TO)] * int(max(horizons))
         return dict(enumerate([present, *replay(config, kernels, present, steps)]))
+
     ordered = sorted(set(horizons))
     steps = [prediction(Kind.PREDICT_BY, dt) for dt in ordered]
-    if model.shape.integrates and not waiting:
+    if model.shape.integrates and not held:
         return dict(zip(ordered, replay(config, kernels, present, steps), strict=True))
-    # One step costs the same whatever its length, and a formula in dt need not add up.
-    paths = ([*(o for o in waiting if now.t <= o.t <= step.t), step] for step in steps)
-    ends = (replay(config, kernels, present, path)[-1] for path in paths)
-    return dict(zip(ordered, ends, strict=True))
+    # Each horizon is predicted from the present: one step costs the same whatever its length, and
+    # a formula in dt need not give the same over two short steps as over one long one.
+    points = {}
+    for dt, step in zip(ordered, steps, strict=True):
+        reached = [operation for operation in held if present.t <= operation.t <= step.t]
+        points[dt] = replay(config, kernels, present, [*reached, step])[-1]
+    return points

@@ -1,4 +1,4 @@
-"""Where a sensor's next reading will lie, with a given chance."""
+"""Prediction intervals: where a sensor's next reading will lie, with a given chance."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import scipy
 
 from prokf.errors import Invalid
 from prokf.kernels.loop import Kernel
-from prokf.kernels.model import Model
+from prokf.kernels.model import Model, SensorSlot
 from prokf.kernels.predictive import row_dtype
 from prokf.models import frames
 from prokf.models.geodesy import speed_and_course
@@ -16,17 +16,19 @@ from prokf.models.sensors import SpeedCourse
 from prokf.record import Kind
 
 _DIRECTIONS = (np.arange(64) + 0.5) * np.pi / 128
-"""A quarter of a turn, for an integral around an ellipse."""
+"""Angles spread evenly over a quarter of a turn, for an integral around an ellipse."""
 
 
 class Intervals(NamedTuple):
-    """By state and level: a `radius` in metres about a place, or else `low` and `high`."""
+    """The intervals of a sensor's next reading, for several states and levels."""
 
     levels: Sequence[float]
+    """The chance that each interval holds the reading."""
     bounds: dict[str, np.ndarray]
+    """A `radius` in metres around a place, or else `low` and `high`, indexed by state and level."""
 
-    def of(self, state: int) -> list[dict[str, Any]]:
-        """As a reply has them."""
+    def as_reply(self, state: int) -> list[dict[str, Any]]:
+        """Return the intervals of the state with this index, as a reply lists them."""
         return [
             {"level": level} | {key: part[state, k].tolist() for key, part in self.bounds.items()}
             for k, level in enumerate(self.levels)
@@ -34,7 +36,7 @@ class Intervals(NamedTuple):
 
 
 def chosen_sensor(model: Model, name: str | None = None) -> str:
-    """By default the spec's first `position` sensor, or else its first."""
+    """Return `name`, checked. The default is the first `position` sensor, or else the first."""
     if name is None:
         return min(
             model.spec["sensors"],
@@ -53,34 +55,61 @@ def intervals(
     levels: Sequence[float],
     sensor: str | None = None,
 ) -> Intervals:
-    """For whole `states` that are predicted to `times`. `kernel` is the model's predictive one."""
-    slot = model.slots[name := chosen_sensor(model, sensor)]
+    """Return the intervals of a sensor's reading, for whole `states` already predicted to `times`.
+
+    `kernel` is the model's predictive kernel.
+    """
+    name = chosen_sensor(model, sensor)
+    slot = model.slots[name]
     if slot.needs_site:
         raise Invalid(f"levels: sensor {name!r} has no `at`, so its next reading could be anything")
-    steps = model.blank_rows(len(states))
-    steps["state"], steps["since"], steps["t"] = states, times, times
-    steps["kind"], steps["sensor"] = Kind.OBSERVE, slot.number
-    steps["y"][:, : slot.size] = _stand_in_readings(model, slot.number - 1, states)
-    rows = np.zeros((len(states), len(levels)), row_dtype(model.shape))
-    rows["step"], rows["level"], rows["dimensions"] = steps[:, None], levels, 1 + slot.reads_place
-    outputs = kernel(rows.ravel()).reshape(rows.shape)
-    mean, cov = outputs["mean"][..., : slot.size], outputs["cov"][..., : slot.size, : slot.size]
-    if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-        raise Invalid("levels: the sensor's model gives no finite reading at this forecast")
+    mean, cov = _predict_reading(model, kernel, slot, states, times, levels)
     if slot.reads_place:
         return Intervals(levels, {"radius": radius(cov[..., :2, :2], np.array(levels))})
+
     deviations = -scipy.special.ndtri((1 - np.array(levels)[:, None]) / 2)
-    reach = deviations * np.sqrt(np.einsum("...ii->...i", cov))
-    low, high = mean - reach, mean + reach
+    half_width = deviations * np.sqrt(np.einsum("...ii->...i", cov))
+    low, high = mean - half_width, mean + half_width
     if frames.reads_place(model.sensors[slot.number - 1].model):
-        numbers = model.shape.unpack_numbers(model.numbers).motion
-        limits = (numbers[key][: slot.size] for key in ("min", "max"))
-        low, high = np.clip([low, high], *limits) if "min" in numbers else (low, high)
+        # The sensor reads the position itself, so the motion's bounds hold for its reading too.
+        motion = model.shape.unpack_numbers(model.numbers).motion
+        if "min" in motion:
+            low, high = np.clip([low, high], motion["min"][: slot.size], motion["max"][: slot.size])
     return Intervals(levels, {"low": low, "high": high})
 
 
+def _predict_reading(
+    model: Model,
+    kernel: Kernel,
+    slot: SensorSlot,
+    states: np.ndarray,
+    times: np.ndarray,
+    levels: Sequence[float],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and covariance of a sensor's next reading, by state and level."""
+    steps = model.blank_rows(len(states))
+    steps["state"] = states
+    steps["since"] = steps["t"] = times
+    steps["kind"] = Kind.OBSERVE
+    steps["sensor"] = slot.number
+    steps["y"][:, : slot.size] = _stand_in_readings(model, slot.number - 1, states)
+    rows = np.zeros((len(states), len(levels)), row_dtype(model.shape))
+    rows["step"] = steps[:, None]
+    rows["level"] = levels
+    rows["dimensions"] = 2 if slot.reads_place else 1
+    outputs = kernel(rows.ravel()).reshape(rows.shape)
+    mean = outputs["mean"][..., : slot.size]
+    cov = outputs["cov"][..., : slot.size, : slot.size]
+    if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+        raise Invalid("levels: the sensor's model gives no finite reading at this forecast")
+    return mean, cov
+
+
 def _stand_in_readings(model: Model, index: int, states: np.ndarray) -> np.ndarray:
-    """Within half a turn of the expected ones; and for a place or a course, those themselves."""
+    """Make up a reading for each state, since the kernel needs one near the expected reading.
+
+    An angle is within half a turn of the expected one. A place or a course is the state's own.
+    """
     sensor, numbers, _ = model.sensors[index]
     readings = np.full((len(states), sensor.size), numbers.get("period", 0.0) / 2)
     if model.shape.geodetic and frames.reads_place(sensor):
@@ -91,7 +120,7 @@ def _stand_in_readings(model: Model, index: int, states: np.ndarray) -> np.ndarr
 
 
 def radius(cov: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Of the circle that holds `level` of a Gaussian in the plane."""
+    """Return the radius of the circle that holds the share `level` of a Gaussian in the plane."""
     minor, major = np.moveaxis(np.maximum(np.linalg.eigvalsh(cov), 1e-300), -1, 0)[..., None]
     variances = major * np.cos(_DIRECTIONS) ** 2 + minor * np.sin(_DIRECTIONS) ** 2
     # The log of the chance outside is convex in the squared radius, so Newton's method is safe.

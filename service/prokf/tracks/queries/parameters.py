@@ -1,4 +1,4 @@
-"""What a forecast or a history is asked for, from the text of a query, and checked."""
+"""Parses and checks the query parameters of a forecast or a history."""
 
 import math
 import re
@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from prokf.errors import Invalid
 from prokf.spec.base import seconds, show
 
-MOST_LEVELS = 16
+MAX_LEVELS = 16
 
 
 def numbers(texts: Sequence[str], name: str) -> list[float]:
-    """Each text is a number, or several with commas."""
+    """Parse the parameter `name`, each of whose texts is a number or several with commas."""
     try:
         found = [float(part) for text in texts for part in text.split(",")]
     except ValueError:
@@ -22,30 +22,32 @@ def numbers(texts: Sequence[str], name: str) -> list[float]:
 
 
 def horizons(texts: Sequence[str]) -> list[float]:
-    """How far ahead to look."""
-    if min(found := numbers(texts, "dt")) < 0:
+    """Parse `dt`, which says how far ahead each forecast looks."""
+    found = numbers(texts, "dt")
+    if min(found) < 0:
         raise Invalid(f"dt: got {min(found)}, expected 0 or more")
     return found
 
 
 def levels(texts: Sequence[str]) -> list[float]:
-    """The chances that intervals are to hold."""
-    if len(found := numbers(texts, "levels")) > MOST_LEVELS:
-        raise Invalid(f"levels: got {len(found)}, the limit is {MOST_LEVELS}")
+    """Parse `levels`, the chances with which the intervals are to hold the next reading."""
+    found = numbers(texts, "levels")
+    if len(found) > MAX_LEVELS:
+        raise Invalid(f"levels: got {len(found)}, the limit is {MAX_LEVELS}")
     if wrong := [level for level in found if not 1e-6 <= level <= 1 - 1e-9]:
         raise Invalid(f"levels: got {wrong[0]}, expected a chance between 0 and 1, such as 0.95")
     return found
 
 
 def span(since: str | None, until: str | None) -> tuple[float, float]:
-    """A range of time in seconds, open at an end that is not given."""
+    """Parse a range of time into seconds. An end that is not given is infinite."""
     return (
-        -math.inf if since is None else _time(since, "since"),
-        math.inf if until is None else _time(until, "until"),
+        -math.inf if since is None else _parse_time(since, "since"),
+        math.inf if until is None else _parse_time(until, "until"),
     )
 
 
-def _time(text: str, name: str) -> float:
+def _parse_time(text: str, name: str) -> float:
     try:
         time = float(text)
     except ValueError:

@@ -1,4 +1,9 @@
-"""Tells entries with a wild timestamp from live ones that a backlog is coming in behind."""
+"""Decides whether the entries ahead of a late reading have bad timestamps.
+
+A reading that arrives behind the last few entries has two explanations. Either their clock jumped
+ahead, and they are strays to be set aside, or they are live and a backlog is coming in behind them.
+docs/api.md gives the rules as users see them.
+"""
 
 import time
 from collections.abc import Sequence
@@ -13,71 +18,101 @@ from prokf.tracks.state.entries import Entry, own_point
 from prokf.tracks.stepping.chains import replaying
 from prokf.tracks.stepping.lockstep import Work
 
-MAX_STRAYS = 3
-"""Distinct times of readings. Predictions only follow whatever time the session has."""
-WILD_AT_ONCE = 1000
-"""A lone reading this many usual intervals ahead of the next one has a wild timestamp."""
-WILD_IN_THE_END = 100
-"""The same, once three readings in a row have come in behind it."""
-SHORTEST_WILD_LEAD = 300.0
-LONGEST_BACKLOG = 7 * DAY
-CATCHING_UP = 2.0
-"""A backlog covers time at least this much faster than time passes."""
-MISFIT = 2.0
-"""In surprise thresholds."""
-TINY = 1e-300
+MAX_STRAY_TIMES = 3
+"""Readings ahead at more distinct times than this are believed. Predictions among them do not
+count, since they only follow whatever time the session has."""
+SUDDEN_LEAD_INTERVALS = 1000
+"""A lone reading that is this many usual intervals ahead of the next one is suspect at once."""
+MIN_SUDDEN_LEAD = 300.0
+"""It must also be this many seconds ahead, or a day if the usual interval is not known."""
+PERSISTENT_LEAD_INTERVALS = 100
+"""A lead of this many usual intervals is suspect after `LATE_IN_A_ROW` readings behind it."""
+LATE_IN_A_ROW = 3
+MAX_BACKLOG_SECONDS = 7 * DAY
+CATCH_UP_RATE = 2.0
+"""A backlog's timestamps advance at least this many times as fast as a live clock."""
+MISFIT_THRESHOLDS = 2.0
+"""A reading does not fit a state if its NIS is over this many times the surprise threshold."""
+TINY_INTERVAL = 1e-300
 
 
 def strays(timeline: Timeline, t: float, longest: int) -> Work[list[Entry]]:
-    """The entries ahead of `t` if they are to be set aside. A log holds at most `longest`."""
-    position, head = timeline.position_of(t), timeline.head
-    behind, ahead = timeline.entries[:position], timeline.entries[position:]
+    """Return the entries ahead of a reading at `t` if they are to be set aside, or else none.
+
+    `longest` is the most entries that the log can hold.
+    """
+    position = timeline.position_of(t)
+    behind = timeline.entries[:position]
+    ahead = timeline.entries[position:]
+    # The entries ahead are judged by their readings, if they have any.
     leaders = [entry for entry in ahead if entry.operation.y] or ahead
-    fresh = {time_of(entry) for entry in leaders if entry.seq not in timeline.doubted}
-    if not ahead or len(fresh) > MAX_STRAYS:
+    new_times = {time_of(entry) for entry in leaders if entry.seq not in timeline.ever_aside}
+    if not ahead or len(new_times) > MAX_STRAY_TIMES:
         return []
-    latest = max(entry.seq for entry in leaders)
-    late_in_a_row = head.seq - latest + 1 - sum(entry.seq > latest for entry in ahead)
-    since = head.seq - min(entry.seq for entry in ahead) + 1
-    if since >= longest - 2:
+
+    logged_since_jump = timeline.head.seq - min(entry.seq for entry in ahead) + 1
+    if logged_since_jump >= longest - 2:
         return ahead  # the last chance, before the log loses them
-    has_lasted = since - len(leaders) + 1 >= timeline.config.window
+    outlasts_history = logged_since_jump - len(leaders) + 1 >= timeline.config.window
 
     lead = time_of(leaders[0]) - t
-    previous = time_of(behind[-1]) if behind else timeline.start_point.t
-    usual = t - previous if previous != NO_TIME else 0
-    # With part of the log, this least usual interval says whether the rest could matter.
-    usual = max(usual, TINY if timeline.is_partial else usual_interval(behind))
-    is_sudden = lead > max(WILD_AT_ONCE * usual, SHORTEST_WILD_LEAD if usual else DAY)
-    is_suspect = has_lasted or (len(fresh) <= 1 and is_sudden)
-    is_suspect |= late_in_a_row >= 3 and lead > WILD_IN_THE_END * usual > 0
-    if is_suspect and timeline.is_partial:
+    usual = _interval_behind(timeline, behind, t)
+    sudden_lead = max(SUDDEN_LEAD_INTERVALS * usual, MIN_SUDDEN_LEAD if usual else DAY)
+    is_sudden = len(new_times) <= 1 and lead > sudden_lead
+    is_persistent = (
+        lead > PERSISTENT_LEAD_INTERVALS * usual > 0
+        and _late_in_a_row(timeline.head, ahead, leaders) >= LATE_IN_A_ROW
+    )
+    if not (outlasts_history or is_sudden or is_persistent):
+        return []
+    if timeline.is_partial:
         raise NeedsOlderEntries
-    if is_suspect and not (yield from _is_live(timeline, behind, leaders, t, has_lasted)):
-        return ahead
-    return []
+    is_live = yield from _is_live(timeline, behind, leaders, t, outlasts_history)
+    return [] if is_live else ahead
+
+
+def _late_in_a_row(head: Entry, ahead: Sequence[Entry], leaders: Sequence[Entry]) -> int:
+    """Count the steps that came in behind the leaders since the newest, including this reading."""
+    newest = max(entry.seq for entry in leaders)
+    also_ahead = sum(1 for entry in ahead if entry.seq > newest)
+    return head.seq - newest - also_ahead + 1
+
+
+def _interval_behind(timeline: Timeline, behind: Sequence[Entry], t: float) -> float:
+    """Return the usual interval up to `t`, but at least the latest one, or 0 if it is not known.
+
+    With a partial log, return the least that it could be: that says whether the rest could matter.
+    """
+    previous = time_of(behind[-1]) if behind else timeline.start_point.t
+    latest = t - previous if previous != NO_TIME else 0
+    return max(latest, TINY_INTERVAL if timeline.is_partial else usual_interval(behind))
 
 
 def _is_live(
-    timeline: Timeline, behind: Sequence[Entry], ahead: Sequence[Entry], t: float, has_lasted: bool
+    timeline: Timeline,
+    behind: Sequence[Entry],
+    leaders: Sequence[Entry],
+    t: float,
+    outlasts_history: bool,
 ) -> Work[bool]:
-    first, last = ahead[0], ahead[-1]
-    earlier = next((entry for entry in reversed(behind) if entry.seq < first.seq), None)
-    if earlier is None or time_of(first) - t > LONGEST_BACKLOG:
+    """Return whether suspect `leaders` have true times, and the reading at `t` is a backlog's."""
+    first, last = leaders[0], leaders[-1]
+    before_jump = next((entry for entry in reversed(behind) if entry.seq < first.seq), None)
+    if before_jump is None or time_of(first) - t > MAX_BACKLOG_SECONDS:
         return False
-    covered = t - time_of(earlier)
-    if has_lasted and covered < CATCHING_UP * (time.time() - first.received - 1):
-        return False
-    if covered > CATCHING_UP * (time_of(last) - time_of(first)) > 0:
-        return True  # a second clock would keep its lead
+    covered = t - time_of(before_jump)
+    if outlasts_history and covered < CATCH_UP_RATE * (time.time() - first.received - 1):
+        return False  # the late readings are not catching up with the server's clock
+    if covered > CATCH_UP_RATE * (time_of(last) - time_of(first)) > 0:
+        return True  # they are gaining on the leaders, where a second clock would keep its lead
     if not first.operation.y or own_point(first).flags & (DOUBTED | RESTARTED) == DOUBTED:
         return False
 
-    # With only its time wrong, a reading would fit the track where it arrived.
-    point = yield from timeline.whole_point(earlier)
-    moved = replace(first.operation, t=point.t + usual_interval(behind))
+    # If only its time were wrong, the reading would fit the track as it was when it arrived.
+    point = yield from timeline.whole_point(before_jump)
+    retimed = replace(first.operation, t=point.t + usual_interval(behind))
     try:
-        (there,) = yield from replaying(timeline.config, point, [moved])
+        (outcome,) = yield from replaying(timeline.config, point, [retimed])
     except Invalid:
         return False
-    return bool(there.nis > MISFIT * surprise_threshold(len(moved.y)))
+    return bool(outcome.nis > MISFIT_THRESHOLDS * surprise_threshold(len(retimed.y)))

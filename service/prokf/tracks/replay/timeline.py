@@ -1,13 +1,14 @@
-"""A session's log in time order.
+"""A session's log sorted by time, and the insertion of late readings into it.
 
 The log only grows, in `seq` order, and each entry holds the present state after it. An entry that
-rewrote the past also holds the state at its own time. Such a state stays a sound place to replay
-from until a later entry reaches back before it, if it is whole: most have only what was reported.
+rewrote the past also holds the state at its own time. An entry's state goes stale when a later
+entry changes an earlier time. Until then a replay can start from it, provided that it is whole:
+most states hold only what was reported.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
@@ -21,8 +22,11 @@ from prokf.tracks.stepping.chains import replaying
 from prokf.tracks.stepping.lockstep import Work
 
 DAY = 86400.0
-ROOM_BEFORE_THE_FIRST = 1000
-"""In usual intervals, and at least a day: enough for a backlog, but not for a clock at 1970."""
+INTERVAL_SAMPLE = 32
+"""The usual interval is taken from this many entries."""
+MAX_INTERVALS_BEFORE_FIRST = 1000
+"""A late reading may precede a session's first by this many usual intervals, or by a day if that
+is more. That is enough for a backlog, but not for a clock at 1970."""
 
 
 class NeedsOlderEntries(Exception):
@@ -30,166 +34,229 @@ class NeedsOlderEntries(Exception):
 
 
 class Inserted(NamedTuple):
+    """The result of inserting operations into a timeline."""
+
     present: Point
+    """The session's present state, after the replay."""
     own: list[Point]
-    """The state at the time of each operation inserted."""
+    """The state at the time of each inserted operation."""
     to: float
-    """The earliest time that changed."""
+    """The earliest time whose state changed."""
     restored: list[Entry]
+    """The entries that were set aside and now count again."""
     held: float
-    """The earliest time now set aside."""
+    """The earliest time among the entries now set aside, or infinity."""
     depth: int
-    """How many entries back the log was last wholly before the changed part."""
+    """How many entries from the log's end, counting the new ones, the changed part reaches back."""
     passes_checkpoint: bool
-    """Whether a place to replay from has gone stale, and so needs another in its stead."""
+    """Whether a checkpoint has gone stale, so that another is needed in its place."""
 
 
 def time_of(entry: Entry) -> float:
+    """Return the time of the entry's operation, which for a late one is before its point's."""
     return entry.operation.t
 
 
 def usual_interval(entries: Sequence[Entry]) -> float:
-    gaps = [b - a for a, b in pairwise(map(time_of, entries[-32:])) if NO_TIME < a < b]
+    """Return the median positive gap between the times of the last entries, or 0 if none."""
+    times = map(time_of, entries[-INTERVAL_SAMPLE:])
+    gaps = [later - earlier for earlier, later in pairwise(times) if NO_TIME < earlier < later]
     return median(gaps) if gaps else 0.0
 
 
-def _is_whole(entry: Entry) -> bool:
-    """At its own time."""
+def set_aside_seqs(log: Iterable[Entry]) -> tuple[set[int], set[int]]:
+    """Return the seqs that are set aside at the end of `log`, and those that ever were."""
+    now: set[int] = set()
+    ever: set[int] = set()
+    for entry in log:
+        if entry.rewind:
+            for seq in entry.rewind.toggled:
+                ever.add(abs(seq))
+                if seq > 0:
+                    now.add(seq)
+                else:
+                    now.discard(-seq)
+    return now, ever
+
+
+def _has_whole_point(entry: Entry) -> bool:
+    """Return whether the state at the entry's own time is whole."""
     return (entry.rewind or entry).point.is_whole
 
 
+def _base_index(log: Sequence[Entry]) -> int:
+    """Return the index of the entry that a timeline is built on.
+
+    Nothing before a reset matters. Nor can a replay start before an entry that set aside or
+    restored the base or something older.
+    """
+    base = 0
+    for index, entry in enumerate(log):
+        toggled = entry.rewind.toggled if entry.rewind else ()
+        if entry.operation.kind == Kind.START or (
+            toggled and min(map(abs, toggled)) <= log[base].seq
+        ):
+            base = index
+    return base
+
+
+def _find_valid(log: Sequence[Entry]) -> tuple[set[int], float]:
+    """Return the seqs whose states are not stale, and the earliest time that was rewound to."""
+    valid: set[int] = set()
+    rewound_to = math.inf
+    for entry in reversed(log):
+        if entry.operation.t <= rewound_to:
+            valid.add(entry.seq)
+        if entry.rewind and entry.rewind.to < rewound_to:
+            rewound_to = entry.rewind.to
+    return valid, rewound_to
+
+
 class Timeline:
+    """The entries of a log that count, in time order, and the state to replay them from."""
+
     def __init__(self, config: Config, log: Sequence[Entry], is_partial: bool = False) -> None:
         """`log` starts at a checkpoint. It `is_partial` if older entries are kept but not given."""
-        self.config, self.head, self.is_partial = config, log[-1], is_partial
-        first = 0
-        for index, entry in enumerate(log):
-            toggled = entry.rewind.toggled if entry.rewind else ()
-            if entry.operation.kind == Kind.START or (
-                toggled and min(map(abs, toggled)) <= log[first].seq
-            ):
-                first = index
-        self.base, later = log[first], log[first + 1 :]
-        """`base` stands for everything before it."""
+        self.config = config
+        self.is_partial = is_partial
+        self.head = log[-1]
 
-        aside: set[int] = set()
-        self.doubted: set[int] = set()
-        """The entries that have ever been set aside."""
-        for entry in later:
-            for seq in entry.rewind.toggled if entry.rewind else ():
-                self.doubted.add(abs(seq))
-                aside.add(seq) if seq > 0 else aside.discard(-seq)
+        base_index = _base_index(log)
+        self.base = log[base_index]
+        """The oldest entry used. Its present state stands for everything logged before it."""
+        later = log[base_index + 1 :]
+        aside, ever_aside = set_aside_seqs(later)
         self.aside = [entry for entry in later if entry.seq in aside]
+        """The entries that are left out because their timestamps seem wrong."""
+        self.ever_aside = ever_aside
+        """The seqs of those entries, and of any that have since been restored."""
+        self._valid, rewound_to = _find_valid(later)
 
-        self._sound: set[int] = set()
-        reached = math.inf
-        for entry in reversed(later):
-            if entry.operation.t <= reached:
-                self._sound.add(entry.seq)
-            if entry.rewind and entry.rewind.to < reached:
-                reached = entry.rewind.to
+        self.start = self.base
+        """The entry that `start_point`, the earliest state to replay from, belongs to."""
+        self.start_point = self.base.point
+        base_t = self.base.point.t
+        counted = [e for e in later if e.seq not in aside and e.operation.t >= base_t]
+        self.entries = sorted(counted, key=time_of)
+        """The entries that follow `start`, in time order."""
+        if rewound_to < base_t:
+            self._skip_stale_base()
 
-        horizon = self.base.point.t
-        kept = [e for e in later if e.seq not in aside and e.operation.t >= horizon]
-        self.entries = sorted(kept, key=time_of)
-        """What follows `start`, in time order."""
-        self.start, self.start_point = self.base, self.base.point
-        if reached < horizon:
-            first = next((k for k, e in enumerate(self.entries) if self._is_checkpoint(e)), -1)
-            if first < 0:
-                # Every late entry was too early to replay from, which leaves only the present.
-                self.base, self.entries, self.aside = log[-1], [], []
-                self.start, self.start_point = self.base, self.base.point
+    def _skip_stale_base(self) -> None:
+        """Start at the first valid checkpoint, since a late reading has made the base stale."""
+        for index, entry in enumerate(self.entries):
+            if self._is_checkpoint(entry):
+                self.start = entry
+                self.start_point = own_point(entry)
+                self.entries = self.entries[index + 1 :]
                 return
-            self.start, *self.entries = self.entries[first:]
-            self.start_point = own_point(self.start)
+        # No entry can be replayed from, which leaves only the present.
+        self.base = self.start = self.head
+        self.start_point = self.head.point
+        self.entries = []
+        self.aside = []
 
     def _is_checkpoint(self, entry: Entry) -> bool:
-        return entry.seq in self._sound and _is_whole(entry)
+        """Return whether a replay can start from the entry: its state is whole and not stale."""
+        return entry.seq in self._valid and _has_whole_point(entry)
 
-    def points(self, will_do: Callable[[Point], bool]) -> Work[list[Point | None]]:
-        """A replayed state for each of `entries` that is stale, or that `will_do` turns down.
+    def replayed_points(self, is_usable: Callable[[Point], bool]) -> Work[list[Point | None]]:
+        """Return a replayed state for each of `entries` whose own is stale or fails `is_usable`.
 
-        None for the others, whose `own_point` holds.
+        The other entries get None, since their `own_point` still holds.
         """
+        wanted: set[int] = set()
+        replay_ends: dict[int, int] = {}  # by the index at which each replay starts
+        first = 0
+        for index, entry in enumerate(self.entries):
+            if not (entry.seq in self._valid and is_usable(own_point(entry))):
+                wanted.add(index)
+                replay_ends[first] = index + 1
+            elif _has_whole_point(entry):
+                first = index + 1
+
         points: list[Point | None] = [None] * len(self.entries)
-        spans: dict[int, int] = {}
-        resume = 0
-        for count, entry in enumerate(self.entries, 1):
-            if not (entry.seq in self._sound and will_do(own_point(entry))):
-                spans[resume], points[count - 1] = count, entry.point
-            elif _is_whole(entry):
-                resume = count
-        for first, end in spans.items():
-            for place, point in enumerate((yield from self._replayed(first, end)), first):
-                points[place] = points[place] and point
+        for first, end in replay_ends.items():
+            replayed = yield from self._replay(first, end)
+            for index, point in enumerate(replayed, first):
+                if index in wanted:
+                    points[index] = point
         return points
 
-    def _replayed(self, first: int, end: int) -> Work[list[Point]]:
-        point = own_point(self.entries[first - 1]) if first else self.start_point
-        return replaying(self.config, point, [e.operation for e in self.entries[first:end]])
-
     def whole_point(self, entry: Entry) -> Work[Point]:
-        """The state at one of `entries`, to start a step from."""
-        if _is_whole(entry):
+        """Return a whole state at the time of one of `entries`, by a replay if it has none."""
+        if _has_whole_point(entry):
             return own_point(entry)
         end = next(count for count, other in enumerate(self.entries, 1) if other is entry)
-        return (yield from self._replayed(self._resume(end, math.inf), end))[-1]
+        points = yield from self._replay(self._replay_start(end, math.inf), end)
+        return points[-1]
 
-    def _resume(self, position: int, before: float) -> int:
-        """How many entries a replay can skip, of those before a position and a time."""
-        for count in range(position, 0, -1):
-            if self._is_checkpoint(entry := self.entries[count - 1]) and time_of(entry) < before:
-                return count
+    def _point_before(self, index: int) -> Point:
+        return own_point(self.entries[index - 1]) if index else self.start_point
+
+    def _replay(self, first: int, end: int) -> Work[list[Point]]:
+        operations = [entry.operation for entry in self.entries[first:end]]
+        return replaying(self.config, self._point_before(first), operations)
+
+    def _replay_start(self, position: int, t: float) -> int:
+        """Return the index after the last checkpoint before both `position` and `t`, or 0."""
+        for index in range(position - 1, -1, -1):
+            entry = self.entries[index]
+            if self._is_checkpoint(entry) and time_of(entry) < t:
+                return index + 1
         return 0
 
     def position_of(self, t: float) -> int:
-        """How many entries come before an operation at `t`."""
+        """Return how many of `entries` come before a new operation at `t`."""
         return bisect_right(self.entries, t, key=time_of)
 
     def insert(self, operations: Sequence[Operation], strays: Sequence[Entry]) -> Work[Inserted]:
-        """Fuse operations, in order of time, and set aside `strays`, which are the last entries."""
-        t, position = operations[0].t, self.position_of(operations[0].t)
-        before, after = self.entries[:position], self.entries[position:]
-        restored = [entry for entry in self.aside if entry.operation.t <= t and not after]
-        to = min([t, *map(time_of, restored)])
-        self.check_reach(to)
-        resume = self._resume(position, to if restored else math.inf)
-        point = own_point(before[resume - 1]) if resume else self.start_point
-        redone = before[resume:] + restored + after[: len(after) - len(strays)]
-        redone.sort(key=lambda entry: (entry.operation.t, entry.seq))
-        merged = sorted([*(entry.operation for entry in redone), *operations], key=lambda o: o.t)
-        new = set(map(id, operations))
-        places = [place for place, operation in enumerate(merged) if id(operation) in new]
-        for item, place in enumerate(places):
-            is_last = len(merged) - place == len(places) - item
-            previous = merged[place - 1] if place else point
-            self._place(merged[place], previous, is_last, item)
+        """Replay the session with `operations` added and `strays` set aside.
+
+        `operations` are sorted by time, and `strays` are the last of `entries`. The timeline itself
+        does not change.
+        """
+        t = operations[0].t
+        position = self.position_of(t)
+        after = self.entries[position:]
+        # What was set aside counts again once the stream, going forward, reaches its time.
+        restored = [] if after else [entry for entry in self.aside if entry.operation.t <= t]
+        changed_from = min([t, *map(time_of, restored)])
+        self.check_reach(changed_from)
+
+        first = self._replay_start(position, changed_from if restored else math.inf)
+        start = self._point_before(first)
+        redone = self.entries[first:position] + restored + after[: len(after) - len(strays)]
+        chain, new_indices = _merge(redone, operations)
+        for item, index in enumerate(new_indices):
+            previous = chain[index - 1] if index else start
+            only_new_follow = len(chain) - index == len(new_indices) - item
+            self._assign_revision(chain[index], previous, only_new_follow, item)
         try:
-            points = yield from replaying(self.config, point, merged)
+            points = yield from replaying(self.config, start, chain)
         except Refusal as refusal:
-            refusal.extensions["item"] = 0  # and not its place in the replay
+            refusal.extensions["item"] = 0  # its index in the replay means nothing to the caller
             raise
 
-        brought_back = {entry.seq for entry in restored}
-        still_aside = [*(e for e in self.aside if e.seq not in brought_back), *strays]
-        passed = min(entry.seq for entry in (*after, *restored, self.head))
+        restored_seqs = {entry.seq for entry in restored}
+        still_aside = [entry for entry in self.aside if entry.seq not in restored_seqs]
+        oldest_changed = min(entry.seq for entry in (*after, *restored, self.head))
         return Inserted(
             present=points[-1],
-            own=[points[place] for place in places],
-            to=to,
+            own=[points[index] for index in new_indices],
+            to=changed_from,
             restored=restored,
-            held=min(map(time_of, still_aside), default=math.inf),
-            depth=self.head.seq - passed + 1 + len(operations),
+            held=min(map(time_of, [*still_aside, *strays]), default=math.inf),
+            depth=self.head.seq - oldest_changed + 1 + len(operations),
             passes_checkpoint=any(map(self._is_checkpoint, after)),
         )
 
-    def _place(
-        self, operation: Operation, previous: Operation | Point, is_last: bool, item: int
+    def _assign_revision(
+        self, operation: Operation, previous: Operation | Point, is_present: bool, item: int
     ) -> None:
-        """Gives a new operation the spec that held at its time."""
+        """Give a new operation the spec that held at its time, and check that it fits that spec."""
         config = self.config
-        operation.revision = config.revision if is_last else previous.revision or FIRST_REVISION
+        operation.revision = config.revision if is_present else previous.revision or FIRST_REVISION
         model = config.model_at(operation.revision)
         if not takes_alike(model, config.model, operation.sensor, operation.given or ()):
             raise TooLate(
@@ -198,28 +265,58 @@ class Timeline:
         note_unused_control(model, operation, previous.t)
 
     def check_reach(self, t: float) -> None:
-        window, position = self.config.window, self.position_of(t)
-        is_long = len(self.entries) >= window
-        earliest = self.entries[-window].operation.t if is_long else self.start_point.t
+        """Check that the history reaches back to `t`, and raise `TooLate` if it does not.
+
+        A partial timeline raises `NeedsOlderEntries` when it cannot tell.
+        """
+        window = self.config.window
+        is_full = len(self.entries) >= window
+        earliest = self.entries[-window].operation.t if is_full else self.start_point.t
         if t >= earliest > NO_TIME:
             return
         if self.is_partial:
             raise NeedsOlderEntries
-        usual = usual_interval(self.entries[position : position + 32])
+
+        position = self.position_of(t)
+        usual = usual_interval(self.entries[position : position + INTERVAL_SAMPLE])
+        # A session that began with no time has no earliest one, so its first reading sets a limit,
+        # once more than three entries have a time.
         if earliest == NO_TIME and position == self.position_of(NO_TIME) < len(self.entries) - 3:
-            earliest = time_of(self.entries[position]) - max(DAY, ROOM_BEFORE_THE_FIRST * usual)
+            room = max(DAY, MAX_INTERVALS_BEFORE_FIRST * usual)
+            earliest = time_of(self.entries[position]) - room
         if t >= earliest:
             return
+
         detail = f"t: got {t}, but the session's history reaches back only to t = {earliest}"
-        if not usual or (not is_long and self.start.operation.kind == Kind.START):
+        has_lost_nothing = not is_full and self.start.operation.kind == Kind.START
+        if not usual or has_lost_nothing:
             raise TooLate(detail, earliest=earliest, item=0)
-        # Enough for what is ahead, and for readings as frequent all the way back to the last known.
-        known = self.entries[position - 1].operation.t if position else self.start_point.t
-        hole = self.entries[position].operation.t - (known if NO_TIME < known < t else t)
-        history = len(self.entries) - position + math.ceil(hole / usual) + 1
+        history = self._history_needed(t, position, usual)
         raise TooLate(
             f"{detail}. A `history` of about {history} would have held it; so would one list",
             earliest=earliest,
             history=history,
             item=0,
         )
+
+    def _history_needed(self, t: float, position: int, usual: float) -> int:
+        """Estimate the `history` that would have held a reading at `t`.
+
+        It covers the entries after `t`, and a reading every `usual` interval from those back to the
+        last time known before `t`.
+        """
+        known = self.entries[position - 1].operation.t if position else self.start_point.t
+        gap = self.entries[position].operation.t - (known if NO_TIME < known < t else t)
+        return len(self.entries) - position + math.ceil(gap / usual) + 1
+
+
+def _merge(old: Sequence[Entry], new: Sequence[Operation]) -> tuple[list[Operation], list[int]]:
+    """Return all the operations in time order, and the indices of the new ones among them.
+
+    At equal times the old come first, in the order in which they were logged.
+    """
+    in_order = sorted(old, key=lambda entry: (entry.operation.t, entry.seq))
+    chain = [*(entry.operation for entry in in_order), *new]
+    chain.sort(key=lambda operation: operation.t)
+    new_ids = set(map(id, new))
+    return chain, [index for index, operation in enumerate(chain) if id(operation) in new_ids]
