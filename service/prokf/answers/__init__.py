@@ -1,1 +1,4 @@
-"""Watchers: what people ask of a filter's estimates, which they read and never change."""
+"""Watchers: the totals, zones, jumps and alarms that follow a filter's estimates.
+
+A watcher reads the estimates and never changes them.
+"""

@@ -1,7 +1,8 @@
-"""An alarm that keeps its rate: for a reading that is unlikely, stuck, or a record.
+"""The alarm watcher, which flags a reading that is unlikely, stuck, or a record.
 
 Real innovations have heavy tails, and a stated noise is rarely right, so a fixed bound on the NIS
-fires far more often than it claims. This one learns the tail from the session's own readings.
+fires far more often than it claims. This alarm keeps to its stated rate by learning the tail from
+the session's own readings.
 """
 
 from dataclasses import dataclass
@@ -19,73 +20,102 @@ from prokf.kernels.model import Model
 from prokf.record import RECORD, STUCK, UNLIKELY, Parts
 
 TAIL_SHARE = 0.02
-"""Of readings, at the least: those from whose excess over the rest the tail is judged."""
+"""The least share of readings that make up the tail, which is judged from their excess."""
 FIRST_ALARM = 12
-CAUTION = 30.0
-"""Readings at which the bound is still doubled, for want of knowing the tail."""
+"""No reading is called unlikely until more than this many have been seen."""
+CAUTION_READINGS = 30.0
+"""The bound starts high, as the tail is not yet known. After this many readings it is double."""
 GAIN, FIRST_STEPS, LEAST_STEP = 30.0, 100.0, 0.1
-FIRST_EXCESS, FIRST_EXCESSES, EXCESS_MEMORY = 0.22, 12.0, 100.0
+"""The quantile learns by steps of GAIN / (FIRST_STEPS + readings), and at least LEAST_STEP."""
+PRIOR_EXCESS, PRIOR_EXCESS_COUNT = 0.22, 12.0
+"""The mean excess that is assumed at first, and how many excesses that guess counts as."""
+EXCESS_MEMORY = 100.0
+"""The most excesses that the mean excess is averaged over."""
 MOST_EXCESS = 2.0
-"""Times the mean: the most that one excess counts as, so that faults teach little."""
+"""An excess counts as at most this many times the mean, so that faults teach little."""
 LEAST_SIZE = np.log(0.1)
-"""Readings that repeat exactly would otherwise make any change unlikely."""
+"""The lowest quantile. Readings that repeat exactly would otherwise make any change unlikely."""
 DAY, SAME_TIME = 86400.0, 400.0
-REMEMBERED = 4
-ECHO = 4
-"""Readings for which an alarm may still be about the same event."""
+"""An event that comes a day after another, give or take this many seconds, is a daily one."""
+REMEMBERED_EVENTS = 4
+ECHO_READINGS = 4
+"""A reading beyond the bound within this many readings of the last is part of the same event."""
 WORSE = np.log(3)
-"""By so much, a reading is news all the same."""
+"""A known event raises the alarm again if its size is larger by this much."""
 
 FEWEST_REPEATS = 6
+"""The shortest run of equal readings that can count as stuck."""
 FIRST_STUCK = 30
+"""A run that begins within this many readings of the start is taken as usual."""
 RUN_MEMORY = 2000.0
+"""The longest usual run is forgotten over about this many runs."""
 RUN_GROWTH = 1.25
 """The most by which one run lengthens what counts as usual, unless it is at a resting value."""
 
 FIRST_RECORD = 150
-MARGIN = 0.05
+"""No reading is called a record until this many have been seen."""
+RECORD_MARGIN = 0.05
+"""A record must lie outside the range of recent readings by this share of that range."""
 RANGE_READINGS = 2500
-"""The range is that of the last one or two blocks of so many."""
+"""The range is taken over the present block of this many readings, and the block before."""
 NOTHING = -1e100
+"""Stands for a time, size or extreme that has not been seen yet."""
 
 
 class Tail(NamedTuple):
-    """Of sizes: the log of √NIS, less what that quantile would be for a Gaussian."""
+    """What has been learned of the tail of the readings' sizes.
+
+    A reading's size is the log of its √NIS, less the value at which a Gaussian's tail would begin.
+    """
 
     readings: Array
     quantile: Array
+    """The size at which the tail begins. An excess is how far a size lies above it."""
     excesses: Array
     mean_excess: Array
     latest: Array
-    """The count of readings at the last that was beyond the bound."""
+    """The value of `readings` at the last reading that was beyond the bound."""
     times: Array
-    """Of the last few such events, the latest first."""
+    """When the last few events beyond the bound began, the latest first."""
     sizes: Array
+    """The largest size in each of those events."""
 
 
 class Runs(NamedTuple):
-    """Of equal readings."""
+    """What is known of the runs of equal readings."""
 
     last: Array
     length: Array
     longest: Array
+    """The longest run that counts as usual."""
     resting: Array
     """The value of the last long run."""
 
 
-FRESH_TAIL = np.hstack([0, LEAST_SIZE, 0, FIRST_EXCESS, np.full(1 + 2 * REMEMBERED, NOTHING)])
+FRESH_TAIL = np.hstack(
+    [0, LEAST_SIZE, 0, PRIOR_EXCESS, np.full(1 + 2 * REMEMBERED_EVENTS, NOTHING)]
+)
 
 
-def _unlikely(
+def _check_unlikely(
     tail: Tail, size: Array, t: Array, share: Array, rate: Array, least: Array
 ) -> tuple[Tail, Array]:
-    """Past the quantile of `share`, the tail is taken to be Pareto's."""
-    readings, excess = tail.readings + 1, size - tail.quantile
-    bound = tail.quantile + tail.mean_excess * jnp.log(share / rate) + jnp.log1p(CAUTION / readings)
+    """Learn from a reading's size, and return the new tail and whether to raise the alarm.
+
+    The largest `share` of sizes are taken to follow a Pareto tail, which gives the bound that
+    `rate` of them pass. The bound is never below `least`.
+    """
+    readings = tail.readings + 1
+    excess = size - tail.quantile
+    bound = (
+        tail.quantile
+        + tail.mean_excess * jnp.log(share / rate)
+        + jnp.log1p(CAUTION_READINGS / readings)
+    )
     is_beyond = (size > jnp.maximum(bound, least)) & (readings > FIRST_ALARM)
     # A daily job is sharper than any cycle, and is no news on its second day.
     is_daily = (jnp.abs(t - tail.times - DAY) <= SAME_TIME) & (size < tail.sizes + WORSE)
-    is_new = is_beyond & (readings - tail.latest > ECHO)
+    is_new = is_beyond & (readings - tail.latest > ECHO_READINGS)
     is_known = is_daily.any() | (~is_new & (size < tail.sizes[0] + WORSE))
     worst = tail.sizes.at[0].max(jnp.where(is_beyond, size, NOTHING))
 
@@ -95,7 +125,7 @@ def _unlikely(
     move = jnp.where(is_young, jnp.clip(excess, 0, np.log(2)), step * ((excess > 0) - share))
     counts = (excess > 0) & ~is_young
     capped = jnp.minimum(excess, MOST_EXCESS * tail.mean_excess) / -np.expm1(-MOST_EXCESS)
-    weight = counts / jnp.minimum(FIRST_EXCESSES + tail.excesses, EXCESS_MEMORY)
+    weight = counts / jnp.minimum(PRIOR_EXCESS_COUNT + tail.excesses, EXCESS_MEMORY)
     tail = Tail(
         readings=readings,
         quantile=jnp.maximum(tail.quantile + move, LEAST_SIZE),
@@ -108,8 +138,11 @@ def _unlikely(
     return tail, is_beyond & ~is_known
 
 
-def _stuck(runs: Runs, y: Array, readings: Array) -> tuple[Runs, Array]:
-    """Once in a run, when it is twice the longest so far."""
+def _check_stuck(runs: Runs, y: Array, readings: Array) -> tuple[Runs, Array]:
+    """Return the new runs, and whether the reading is stuck.
+
+    That is reported once in a run, when it reaches twice the longest usual one.
+    """
     repeats = (y == runs.last) & (readings > 0)
     limit = jnp.ceil(jnp.maximum(2 * runs.longest, FEWEST_REPEATS))
     is_early = readings - runs.length < FIRST_STUCK
@@ -122,15 +155,18 @@ def _stuck(runs: Runs, y: Array, readings: Array) -> tuple[Runs, Array]:
     return runs, repeats & (runs.length == limit) & ~is_early
 
 
-def _record(extremes: Array, y: Array, readings: Array) -> tuple[Array, Array]:
-    """`extremes` has the two largest of y and of −y, in this block and in the last."""
+def _check_record(extremes: Array, y: Array, readings: Array) -> tuple[Array, Array]:
+    """Return the new extremes, and whether the reading is a record.
+
+    `extremes` has the two largest of y and of −y, in this block and in the last.
+    """
     (first, second), (earlier_first, earlier_second) = extremes
     top = jnp.maximum(first, earlier_first)
     next_top = jnp.maximum(jnp.minimum(first, earlier_first), jnp.maximum(second, earlier_second))
     # One wild reading would hide every record after it.
     ends = jnp.where(top - next_top > next_top.sum(0), next_top, top)
     signed = jnp.stack([y, -y])
-    is_record = (signed > ends + MARGIN * ends.sum(0)).any(0) & (readings >= FIRST_RECORD)
+    is_record = (signed > ends + RECORD_MARGIN * ends.sum(0)).any(0) & (readings >= FIRST_RECORD)
     block = jnp.stack([jnp.maximum(first, signed), jnp.clip(signed, second, first)])
     is_full = (readings + 1) % RANGE_READINGS == 0
     turned = jnp.stack([jnp.full_like(block, NOTHING), block])
@@ -139,31 +175,37 @@ def _record(extremes: Array, y: Array, readings: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Alarm:
-    """The state is the `Tail`; then, if `stuck` or `record`, by sensor and component: the count of
-    its readings, its `Runs` and its extremes."""
+    """Flags the steps whose reading is unlikely, stuck, or a record.
+
+    The state is the `Tail`. If the spec asks for `stuck` or `record`, there follow, for each sensor
+    and component, the count of its readings, its `Runs` and its extremes.
+    """
 
     sensors: int
     components: int
-    """Both 0 if it reports only what is unlikely."""
+    """This and `sensors` are 0 if it reports only what is unlikely."""
 
     report_size = 0
 
     def step(self, numbers: Array, state: Array, seen: Seen) -> Answer:
-        (share, rate, stuck, record), (quantiles, leasts) = numbers[:4], numbers[4:].reshape(2, -1)
+        settings, by_components = numbers[:4], numbers[4:].reshape(2, -1)
+        share, rate, stuck, record = settings
+        quantiles, least_sizes = by_components
         is_read = (seen.sensor > 0) & ~jnp.isnan(seen.innovation)
         index = jnp.maximum(is_read.sum() - 1, 0)
-        times, sizes, rest = jnp.split(state[5:], [REMEMBERED, 2 * REMEMBERED])
+        times, sizes, rest = jnp.split(state[5:], [REMEMBERED_EVENTS, 2 * REMEMBERED_EVENTS])
         before = Tail(state[0], state[1], state[2], state[3], state[4], times, sizes)
         size = jnp.log(jnp.maximum(seen.nis, 1e-100)) / 2 - quantiles[index]
-        tail, is_unlikely = _unlikely(before, size, seen.t, share, rate, leasts[index])
+        tail, is_unlikely = _check_unlikely(before, size, seen.t, share, rate, least_sizes[index])
         tail = chosen(is_read.any(), tail, before)
         flags = jnp.where(is_unlikely & is_read.any(), UNLIKELY, 0)
         if self.sensors:
             past = rest.reshape(-1, self.sensors, self.components)
             is_read &= (np.arange(1, self.sensors + 1) == seen.sensor)[:, None]
-            readings, y = past[0], jnp.broadcast_to(seen.y, is_read.shape)
-            runs, is_stuck = _stuck(Runs(*past[1:5]), y, readings)
-            extremes, is_record = _record(past[5:].reshape(2, 2, 2, *y.shape), y, readings)
+            readings = past[0]
+            y = jnp.broadcast_to(seen.y, is_read.shape)
+            runs, is_stuck = _check_stuck(Runs(*past[1:5]), y, readings)
+            extremes, is_record = _check_record(past[5:].reshape(2, 2, 2, *y.shape), y, readings)
             stepped = jnp.stack([readings + 1, *runs, *extremes.reshape(-1, *y.shape)])
             rest = jnp.where(is_read, stepped, past).ravel()
             flags = jnp.where(
@@ -175,29 +217,29 @@ class Alarm:
 
 @lru_cache(64)
 def _gaussian_sizes(components: int, chance: float) -> np.ndarray:
-    """For each count of components, the log of the √NIS that a Gaussian exceeds so often."""
+    """Return, for each count of components, the log √NIS that a Gaussian exceeds with `chance`."""
     return np.log(scipy.special.chdtri(np.arange(1, components + 1), chance)) / 2
 
 
 class AlarmWatch:
-    """A spec's `alarm`. It reports by a step's flags alone."""
+    """The watch for a spec's `alarm`. It reports by a step's flags alone."""
 
     rewinds = True
 
     def __init__(self, model: Model, rate: float, stuck: bool, record: bool) -> None:
-        self._names, components = model.sensor_names, model.shape.reading_size
-        sizes = (len(self._names), components) if stuck or record else (0, 0)
-        self.watcher, share = Alarm(*sizes), max(TAIL_SHARE, 4 * rate)
+        self._names = model.sensor_names
+        components = model.shape.reading_size
+        self.watcher = Alarm(len(self._names), components) if stuck or record else Alarm(0, 0)
+        share = max(TAIL_SHARE, 4 * rate)
         quantiles = _gaussian_sizes(components, share)
-        # Where the variance is learned, its tail is not lighter than a Gaussian's.
-        is_learned = model.shape.motion.learns_sensors
-        least = (
-            _gaussian_sizes(components, rate) - quantiles
-            if is_learned
-            else 0 * quantiles + LEAST_SIZE
-        )
+        if model.shape.motion.learns_sensors:
+            # Where the variance is learned, its tail is not lighter than a Gaussian's.
+            least = _gaussian_sizes(components, rate) - quantiles
+        else:
+            least = np.full(components, LEAST_SIZE)
         self.numbers = np.hstack([share, rate, stuck, record, quantiles, least])
-        past = np.repeat([0.0] * 5 + [NOTHING] * 8, sizes[0] * sizes[1])
+        # The count and the four numbers of `Runs` start at 0, and the eight extremes as unseen.
+        past = np.repeat([0.0] * 5 + [NOTHING] * 8, self.watcher.sensors * self.watcher.components)
         self.fresh = np.hstack([FRESH_TAIL, past])
 
     def carried(self, old: "AlarmWatch", state: np.ndarray) -> np.ndarray:
@@ -210,6 +252,6 @@ class AlarmWatch:
 
 
 def watch_of(model: Model) -> AlarmWatch | None:
-    """The watch for a spec's `alarm`."""
+    """Return the watch for a spec's `alarm`, or None if it has none."""
     alarm = model.spec.get("alarm")
     return AlarmWatch(model, **alarm) if alarm else None

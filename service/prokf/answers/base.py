@@ -1,7 +1,7 @@
-"""What a watcher provides.
+"""The interfaces that every watcher implements.
 
-As with a motion model, the part that is compiled holds only shapes, so equal ones share a kernel.
-Its numbers, and the names that users gave, are in a `Watch`.
+As with a motion model, the part that is compiled, a `Watcher`, holds only shapes, so equal ones
+share a kernel. Its numbers, and the names that users gave, are in a `Watch`.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -15,18 +15,18 @@ from prokf.record import Parts
 
 
 class Seen(NamedTuple):
-    """One step as the filter finally gave it. p is the size of the largest reading."""
+    """A watcher's input: the filter's final result for a step. p is the largest reading's size."""
 
     t: Array
     dt: Array
-    """Since the step before: 0 for the first, and never negative."""
+    """The time since the step before: 0 for the first, and never negative."""
     estimate: Gaussian
     place: Array
     """Latitude and longitude under wgs84, and otherwise empty."""
     flags: Array
     sensor: Array
-    """Counted from 1; 0 for a step with no reading."""
-    y: Array  # (p,) as it was sent
+    """The sensor that was read, counted from 1; 0 for a step with no reading."""
+    y: Array  # (p,) the reading as it was sent
     variance: Array  # (p,) of the reading's noise: its own, or else its sensor's
     innovation: Array  # (p,) NaN where nothing was compared
     nis: Array
@@ -34,7 +34,7 @@ class Seen(NamedTuple):
     """Whether a sensor reports `on_change`, so that a silence repeats its last reading."""
 
     def has(self, flags: int) -> Array:
-        """Whether the step has any of these flags of `record`."""
+        """Return whether the step has any of these flags of `record`."""
         return self.flags & flags > 0
 
     @property
@@ -46,26 +46,29 @@ class Seen(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What a watcher makes of a step."""
+    """A watcher's result for one step."""
 
     state: Array
     report: Array
-    """The numbers that `Watch.describe` puts into words."""
+    """The numbers that `Watch.describe` turns into parts of an estimate."""
     flags: Array | int = 0
 
 
 class Watcher(Protocol):
-    """A frozen dataclass of shapes."""
+    """The compiled part of a watcher. It must be a frozen dataclass that holds only shapes."""
 
     @property
     def report_size(self) -> int: ...
 
     def step(self, numbers: Array, state: Array, seen: Seen) -> Answer:
-        """Pure JAX, on flat vectors. It sees every step, also before the track has started."""
+        """Advance the state by one step, in pure JAX on flat vectors.
+
+        It is called for every step, also before the track has started.
+        """
 
 
 class Watch(Protocol):
-    """A watcher as one spec has set it."""
+    """A watcher together with the numbers and names that one spec gives it."""
 
     @property
     def watcher(self) -> Watcher: ...
@@ -79,10 +82,10 @@ class Watch(Protocol):
 
     @property
     def rewinds(self) -> bool:
-        """Whether a late reading replays it. If not, what it has said is never taken back."""
+        """Whether its state is recomputed after a late reading. If not, its reports stand."""
 
     def carried(self, old: Any, state: np.ndarray) -> np.ndarray:
-        """The state after a retune, from `old`, a watch of the same class, and its state."""
+        """Return the state after a retune, given `old`, a watch of this class, and its state."""
 
     def describe(self, report: list[float], parts: Parts) -> None:
-        """Adds one step's report to its parts."""
+        """Add one step's report to the parts of its estimate."""

@@ -7,20 +7,23 @@ import orjson
 
 
 def column_types(spec: Mapping[str, Any]) -> dict[str, type]:
-    """The columns that a checked spec gives, in order."""
+    """Return the name and type of each column that a checked spec's watchers add, in order."""
     types: dict[str, type] = dict.fromkeys(spec.get("totals", ()), float)
     for zone in spec.get("zones", ()):
         types |= {f"{zone}_inside": bool, f"{zone}_chance": float}
     if spec.get("zones") or "jumps" in spec["motion"]:
         types["events"] = str
-    return types | ({"alarm": str} if spec.get("alarm") else {})
+    if spec.get("alarm"):
+        types["alarm"] = str
+    return types
 
 
 def cells(estimate: Mapping[str, Any]) -> dict[str, Any]:
-    """By column, for those that it has. Its events are one cell of JSON."""
+    """Return the watchers' values in an estimate, by column. Its events are one cell of JSON."""
     found = dict(estimate.get("totals", ()))
     for name, zone in estimate.get("zones", {}).items():
-        found[f"{name}_inside"], found[f"{name}_chance"] = zone["inside"], zone["chance"]
+        found[f"{name}_inside"] = zone["inside"]
+        found[f"{name}_chance"] = zone["chance"]
     if "events" in estimate:
         found["events"] = orjson.dumps(estimate["events"]).decode()
     if "alarm" in estimate:

@@ -1,4 +1,4 @@
-"""Changes of level: the difference between one steady stretch of estimates and the next."""
+"""The watcher for jumps: changes of level between one steady stretch of estimates and the next."""
 
 import math
 from dataclasses import dataclass
@@ -13,21 +13,24 @@ from prokf.kernels.model import Model
 from prokf.record import EVENTS, FALSE_START, Parts
 
 WINDOW = 10
-"""Estimates in a stretch."""
+"""How many samples make a stretch."""
 STEADY_SHARE, STEADY_STDS = 0.2, 2.0
-"""Each must be within that share of `least` of their level, or else so many of its own σ."""
+"""A stretch is steady if each sample is near its level: within this share of the spec's `least`, or
+else within this many of the sample's own standard deviations."""
 SURE_STDS = 3.0
-"""A smaller change may be the error of the two levels."""
+"""A change of fewer standard deviations than this may be only the error of the two levels."""
 SAMPLES_WITHIN = WINDOW / (2 * STEADY_SHARE)
-"""A drift of `least` in so many samples is just steady."""
+"""How many samples are taken in the spec's `within`. A drift of `least` over this many samples is
+only just steady."""
 
 
 @dataclass(frozen=True)
 class Jumps:
-    """A sample is an estimate's position and then its variance.
+    """Finds jumps in a sliding window of samples, each an estimate's position and its variance.
 
-    The state is the time of the last sample, that at which the level was left or else infinity,
-    the level as a sample, and the window. The report is a jump's time, or infinity, and its size.
+    The state is the time of the last sample, the time at which the last steady level was left (or
+    infinity), that level as a sample, and the window. The report is the time of a jump (or
+    infinity) and its size.
     """
 
     axes: int
@@ -37,13 +40,17 @@ class Jumps:
         return 1 + self.axes
 
     def step(self, numbers: Array, state: Array, seen: Seen) -> Answer:
-        (least, spacing), (sampled, left) = numbers, state[:2]
+        times = state[:2]
+        least, spacing = numbers
+        sampled_at, left_at = times
         mean, cov = seen.estimate
         variance = jnp.maximum(total(diagonal(cov)[: self.axes]), 1e-100)
-        sample, kept = jnp.append(mean[: self.axes], variance), state[2:].reshape(1 + WINDOW, -1)
-        begins = jnp.isnan(sampled) | seen.has(FALSE_START)
+        sample = jnp.append(mean[: self.axes], variance)
+        kept = state[2:].reshape(1 + WINDOW, -1)
+        begins = jnp.isnan(sampled_at) | seen.has(FALSE_START)
         kept = jnp.where(begins, sample, kept)
-        before, window = kept[0], jnp.vstack([kept[2:], sample])
+        before = kept[0]
+        window = jnp.vstack([kept[2:], sample])
 
         values, variances = window[:, :-1], window[:, -1]
         weights = 1 / variances / (1 / variances).sum()
@@ -53,19 +60,20 @@ class Jumps:
         is_steady = (((values - level[:-1]) ** 2).sum(1) <= allowed).all()
         size = (level - before)[:-1]
         smallest = jnp.maximum(least**2, SURE_STDS**2 * (before[-1] + level[-1]))
-        samples = seen.is_informed & (begins | (jnp.abs(seen.t - sampled) >= spacing))
-        ends = samples & is_steady & (left < jnp.inf) & (total(size**2) >= smallest)
+        takes_sample = seen.is_informed & (begins | (jnp.abs(seen.t - sampled_at) >= spacing))
+        has_jumped = takes_sample & is_steady & (left_at < jnp.inf) & (total(size**2) >= smallest)
 
-        now_left = jnp.where(is_steady, jnp.inf, jnp.minimum(left, seen.t))
+        now_left = jnp.where(is_steady, jnp.inf, jnp.minimum(left_at, seen.t))
         stepped = jnp.hstack(
             [seen.t, now_left, jnp.where(is_steady, level, before), window.ravel()]
         )
-        report = jnp.hstack([jnp.where(ends, left, jnp.inf), size])
-        return Answer(jnp.where(samples, stepped, state), report, jnp.where(ends, EVENTS, 0))
+        report = jnp.hstack([jnp.where(has_jumped, left_at, jnp.inf), size])
+        state = jnp.where(takes_sample, stepped, state)
+        return Answer(state, report, jnp.where(has_jumped, EVENTS, 0))
 
 
 class JumpsWatch:
-    """A spec's `motion.jumps`."""
+    """The watch for a spec's `motion.jumps`."""
 
     rewinds = False
 
@@ -84,6 +92,6 @@ class JumpsWatch:
 
 
 def watch_of(model: Model) -> JumpsWatch | None:
-    """The watch for a spec's `motion.jumps`."""
+    """Return the watch for a spec's `motion.jumps`, or None if it has none."""
     jumps = model.spec["motion"].get("jumps")
     return JumpsWatch(model.layout.axes, **jumps) if jumps else None

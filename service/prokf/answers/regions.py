@@ -8,27 +8,31 @@ from jax.scipy.special import ndtr
 from prokf.filters.linalg import matvec, sandwich, total
 
 REACH = 5.0
-"""Standard deviations beyond which a Gaussian counts as nothing."""
+"""A Gaussian is taken to have no mass beyond this many standard deviations."""
 TINY = 1e-100
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
 def in_range(low: Array, high: Array, variance: Array) -> Array:
-    """For a mean of 0."""
+    """Return the share of a Gaussian with a mean of 0 that lies between `low` and `high`."""
     std = jnp.sqrt(jnp.maximum(variance, TINY))
     return ndtr(high / std) - ndtr(low / std)
 
 
 def in_disc(direction: Array, distance: Array, radius: Array, cov: Array) -> Array:
-    """For a disc whose centre is `distance` away along `direction`, as a sum over strips."""
+    """Return the share in a disc whose centre is `distance` from the mean along `direction`.
+
+    It is summed over strips that run in that direction.
+    """
     length = jnp.sqrt(total(direction**2))
     x, y = jnp.where(length > 0, direction / length, jnp.array([1.0, 0]))
     (along, both), (_, across) = sandwich(jnp.array([[x, y], [-y, x]]), cov)
     across = jnp.maximum(across, TINY)
     # Strips crowd at the disc's sides, where its width changes fastest.
     widest = jnp.arcsin(jnp.minimum(REACH * jnp.sqrt(across) / radius, 1))
-    side, half = radius * jnp.sin(widest * _NODES), radius * jnp.cos(widest * _NODES)
+    side = radius * jnp.sin(widest * _NODES)
+    half = radius * jnp.cos(widest * _NODES)
     density = jnp.exp(-(side**2) / (2 * across)) / jnp.sqrt(2 * np.pi * across)
     middle = distance - side * both / across
     strips = in_range(middle - half, middle + half, along - both**2 / across)
@@ -36,7 +40,7 @@ def in_disc(direction: Array, distance: Array, radius: Array, cov: Array) -> Arr
 
 
 def whitening(cov: Array) -> Array:
-    """The matrix that makes a Gaussian on a plane the standard one."""
+    """Return the matrix that turns a Gaussian on a plane into the standard one."""
     first = jnp.maximum(cov[0, 0], TINY)
     slope = cov[0, 1] / first
     second = jnp.maximum(cov[1, 1] - slope * cov[0, 1], 1e-12 * first)
@@ -44,7 +48,10 @@ def whitening(cov: Array) -> Array:
 
 
 def in_triangle(whitener: Array, start: Array, end: Array) -> Array:
-    """Between the mean and an edge; negative if that runs clockwise. A polygon's is their sum."""
+    """Return the share in the triangle between the mean and an edge from `start` to `end`.
+
+    It is negative if the edge runs clockwise, so a polygon's share is the sum over its edges.
+    """
     start, end = matvec(whitener, start), matvec(whitener, end)
     edge = end - start
     x, y = edge / jnp.sqrt(jnp.maximum(total(edge**2), TINY))

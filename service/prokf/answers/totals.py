@@ -15,20 +15,21 @@ from prokf.record import FALSE_START, RESTARTED, Parts
 
 NAMES = ("distance", "moving_time", "rise", "fall")
 
-LEG = 5.0
-"""In standard deviations of the position: a straight leg this long is no jitter."""
-SURE_SPEED = 4.0
-"""In standard deviations of the velocity."""
-WAIT = 2.0
+LEG_STDS = 5.0
+"""A straight leg longer than this many standard deviations of the position is not jitter."""
+SURE_SPEED_STDS = 4.0
+"""A thing is surely moving if its speed is above this many standard deviations of the velocity."""
+WAIT_FACTOR = 2.0
 """A leg that took so many times longer than its speed implies began with a wait."""
-TURN = 5.0
-"""In standard deviations of the height: how far it must come back for a turn to count."""
+TURN_STDS = 5.0
+"""The height must come back by this many standard deviations for a rise or fall to have ended."""
 
 
 class Path(NamedTuple):
-    """A pen follows the velocity, which is smooth, on a slack tie to the position.
+    """The running distance and moving time, which are counted in straight legs.
 
-    It gives each leg's direction. How far the position went that way is the leg's length: jitter
+    Picture a pen that follows the velocity, which is smooth, on a slack tie to the position. The
+    pen gives each leg's direction. How far the position went that way is the leg's length: jitter
     cancels out of that, and a velocity that lags through a stop adds nothing.
     """
 
@@ -37,12 +38,14 @@ class Path(NamedTuple):
     position: Array  # at the last reading; under wgs84, the place
     velocity: Array
     slack: Array  # from the pen to the position
-    leg: Array  # the pen's way since distance was last counted
-    moved: Array  # and the position's
+    leg: Array  # how far the pen has moved since distance was last counted
+    moved: Array  # how far the position has moved since then
     leg_time: Array
 
 
 class Climb(NamedTuple):
+    """The running rise and fall."""
+
     rise: Array
     fall: Array
     extreme: Array  # the height up to which they are counted
@@ -54,15 +57,16 @@ def _length(vector: Array) -> Array:
 
 
 def _ground(vector: Array, axes: int) -> Array:
-    """East and north, or a lone axis and 0."""
+    """Return a vector's east and north, or its lone axis and 0."""
     return jnp.pad(vector[: min(axes, 2)], (0, max(2 - axes, 0)))
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Its state is the time of the last reading, a `Path` and a `Climb`.
+    """Adds up a track's distance, moving time, rise and fall.
 
-    Its numbers say of each sensor whether it reads the position, with a noise that is stated.
+    The state is the time of the last reading, a `Path` and a `Climb`. The numbers say, for each
+    sensor, whether it reads the position with a stated noise.
     """
 
     axes: int
@@ -80,29 +84,37 @@ class Totals:
         stepped = jnp.hstack([seen.t, *path, *climb])
         # A prediction may yet prove wrong, and a total never shrinks.
         state = jnp.where(seen.is_informed, stepped, state)
-        return Answer(state, state[np.array([1, 2, 14, 15])])
+        return Answer(state, state[np.array([1, 2, 14, 15])])  # the totals, in the order of NAMES
 
     def _travel(self, path: Path, seen: Seen, dt: Array, begins: Array) -> Path:
-        axes, (mean, cov) = self.axes, seen.estimate
-        variance, nothing = diagonal(cov), jnp.zeros(2)
+        axes = self.axes
+        mean, cov = seen.estimate
+        variance = diagonal(cov)
+        zero = jnp.zeros(2)
         if len(seen.place):
-            position, chord = seen.place, -Chart(seen.place).offset_of(Chart(path.position))
+            position = seen.place
+            chord = -Chart(seen.place).offset_of(Chart(path.position))
         else:
             position = _ground(mean, axes)
             chord = position - path.position
-        band = LEG * jnp.sqrt(jnp.max(_ground(variance, axes)))
-        velocity, slack, is_sure = nothing, nothing, jnp.zeros((), bool)
+        band = LEG_STDS * jnp.sqrt(jnp.max(_ground(variance, axes)))
+        velocity = slack = zero
+        is_sure = jnp.zeros((), bool)
         if self.has_velocity:
             velocity = _ground(mean[axes:], axes)
-            is_sure = total(velocity**2) > SURE_SPEED**2 * jnp.max(_ground(variance[axes:], axes))
+            speed_squared = total(velocity**2)
+            velocity_variance = jnp.max(_ground(variance[axes:], axes))
+            is_sure = speed_squared > SURE_SPEED_STDS**2 * velocity_variance
             slack = path.slack + chord - (path.velocity + velocity) / 2 * dt
             slack *= jnp.where(_length(slack) > band, band / _length(slack), 1)
-        leg, leg_time = path.leg + chord + path.slack - slack, path.leg_time + dt
-        length, speed = _length(leg), jnp.maximum(_length(velocity), _length(path.velocity))
+        leg = path.leg + chord + path.slack - slack
+        leg_time = path.leg_time + dt
+        length = _length(leg)
+        speed = jnp.maximum(_length(velocity), _length(path.velocity))
         counts = (is_sure | (length > band)) & ~begins
         moved = path.moved + chord
         ahead = jnp.where(length > 0, jnp.maximum(total(moved * leg), 0) / length, 0)
-        moving = jnp.where(WAIT * length < speed * leg_time, length / speed, leg_time)
+        moving = jnp.where(WAIT_FACTOR * length < speed * leg_time, length / speed, leg_time)
         kept = jnp.where(seen.has(FALSE_START), 0, 1)
         return Path(
             distance=kept * path.distance + jnp.where(counts, ahead, 0),
@@ -117,12 +129,13 @@ class Totals:
 
     def _climb(self, climb: Climb, seen: Seen, begins: Array, reads_height: Array) -> Climb:
         axis = min(self.axes, 3) - 1
-        height, variance = seen.estimate.mean[axis], seen.estimate.cov[axis, axis]
+        height = seen.estimate.mean[axis]
+        variance = seen.estimate.cov[axis, axis]
         # Much of a sensor's error is drift, which no filter averages away.
         read = seen.variance[min(axis, len(seen.variance) - 1)]
         std = jnp.sqrt(jnp.where(reads_height, jnp.fmax(variance, read), variance))
         change = height - climb.extreme
-        counts = ((change * climb.direction > 0) | (jnp.abs(change) > TURN * std)) & ~begins
+        counts = ((change * climb.direction > 0) | (jnp.abs(change) > TURN_STDS * std)) & ~begins
         return Climb(
             rise=climb.rise + jnp.where(counts, jnp.maximum(change, 0), 0),
             fall=climb.fall + jnp.where(counts, jnp.maximum(-change, 0), 0),
@@ -132,7 +145,7 @@ class Totals:
 
 
 class TotalsWatch:
-    """All totals are kept, and those that were asked for are reported."""
+    """The watch for a spec's `totals`. All are kept, and those that were asked for are reported."""
 
     rewinds = True
     fresh = np.append(np.nan, np.zeros(17))
@@ -153,5 +166,5 @@ class TotalsWatch:
 
 
 def watch_of(model: Model) -> TotalsWatch | None:
-    """The watch for a spec's `totals`."""
+    """Return the watch for a spec's `totals`, or None if it has none."""
     return TotalsWatch(model, names) if (names := model.spec.get("totals")) else None

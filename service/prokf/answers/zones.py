@@ -1,4 +1,4 @@
-"""The chance of being in each zone, and an event once a crossing is sure and has lasted."""
+"""The watcher for zones: the chance of being in each, and an event for a sure, lasting crossing."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from msgspec import msgpack
 
 from prokf.answers import regions
 from prokf.answers.base import Answer, Seen
@@ -18,28 +19,30 @@ from prokf.models.geodesy import ECCENTRICITY2, RADIUS, Chart
 from prokf.record import CHANCE_STEPS, EVENTS, FALSE_START, UNSTARTED, Parts, packed_zones
 from prokf.spec.answers import MOST_VERTICES, MOST_ZONES, outline
 
-SURE = 0.99
+DEFAULT_SURE = 0.99
 ZONE_ROOM = (4, 16, MOST_ZONES)
 VERTEX_ROOM = (32, 128, MOST_VERTICES + MOST_ZONES)
-"""Counts are padded to these, so that changing zones seldom compiles."""
+"""The counts of zones and vertices are padded to these sizes, so that changing zones seldom causes
+a compile."""
 
 RANGE, CIRCLE, POLYGON = 1, 2, 3
-GEOMETRY = 6
-"""A zone's numbers are its kind, dwell and sure chance, then so many of these:
+GEOMETRY_SIZE = 6
+"""A zone's numbers are its kind, dwell and sure chance, then this many that give its geometry:
 
 - a range: the state's index, min and max;
 - a circle: its radius and centre, which under wgs84 are a chord and a point in space;
 - a polygon: its box's centre and half sides, and the indices of its first and last vertices.
 """
 FOUND, CROSSED = 1, 2
-"""A zone's side, positive for inside, says how it became known. Until then it is a leaning."""
-LEANING = 30.0
-"""Near an edge no reading is sure. The side is found once the chances of being on it, less those
-of being on the other, add up to this."""
+"""The magnitudes of a zone's side, which is positive for inside. They say how the side became
+known: found at first, or by a crossing. A smaller magnitude is only a leaning."""
+LEANING_TO_FIND = 30.0
+"""Near an edge no reading is sure. The side is then found once the chances of being on it, less
+those of being on the other, add up to this."""
 
 
 class View(NamedTuple):
-    """The ground around an estimate."""
+    """An estimate's position on the plane in which circles and polygons are drawn."""
 
     position: Array  # x and y, or longitude and latitude
     scale: Array  # the lengths of a unit of each
@@ -58,7 +61,8 @@ def _view(seen: Seen) -> View:
 
 
 def _in_range(seen: Seen, geometry: Array) -> Array:
-    index, (mean, cov) = geometry[0].astype(jnp.int32), seen.estimate
+    index = geometry[0].astype(jnp.int32)
+    mean, cov = seen.estimate
     return regions.in_range(geometry[1] - mean[index], geometry[2] - mean[index], cov[index, index])
 
 
@@ -78,7 +82,9 @@ def _in_circle(view: View, geometry: Array) -> Array:
 
 
 def _in_polygon(view: View, geometry: Array, vertices: Array) -> Array:
-    centre, half, (first, last) = geometry[:2], geometry[2:4], geometry[4:].astype(jnp.int32)
+    centre = geometry[:2]
+    half = geometry[2:4]
+    first, last = geometry[4:].astype(jnp.int32)
     position = view.position
     if view.chart is not None:
         position += np.array([360.0, 0]) * jnp.round((centre[0] - position[0]) / 360)
@@ -94,23 +100,28 @@ def _in_polygon(view: View, geometry: Array, vertices: Array) -> Array:
 
 @dataclass(frozen=True)
 class Zones:
-    """Its state is each zone's side, then since when the other side has been sure, or infinity.
+    """Follows which side of each zone a track is on.
 
-    Its report is each zone's code for `record`, then the time of each one's event, or infinity.
+    The state is each zone's side, then the time since which the other side has been sure (or
+    infinity). The report is each zone's code for `record`, then the time of each one's event (or
+    infinity).
     """
 
     room: int
+    """The padded count of zones."""
     vertex_room: int
-    """0 for a motion that has no plane."""
+    """The padded count of polygons' vertices; 0 for a motion that has no plane."""
 
     @property
     def report_size(self) -> int:
         return 2 * self.room
 
     def step(self, numbers: Array, state: Array, seen: Seen) -> Answer:
-        table = numbers[: self.room * (3 + GEOMETRY)].reshape(self.room, -1)
+        table = numbers[: self.room * (3 + GEOMETRY_SIZE)].reshape(self.room, -1)
         chance = self._chances(table, numbers[table.size :].reshape(-1, 2), seen)
-        dwell, sure, (side, since) = table[:, 1], table[:, 2], state.reshape(2, -1)
+        dwell = table[:, 1]
+        sure = table[:, 2]
+        side, since = state.reshape(2, -1)
         side = jnp.where(seen.has(FALSE_START) & (jnp.abs(side) <= FOUND), 0, side)
         is_known = jnp.abs(side) >= FOUND
         sure_side = 1.0 * (chance >= sure) - (chance <= 1 - sure)
@@ -119,7 +130,7 @@ class Zones:
         began = jnp.where(is_across, jnp.minimum(since, seen.t), jnp.inf)
         # An event is never withdrawn, so a prediction alone does not raise one.
         crosses = is_across & (seen.t - began >= dwell) & seen.is_informed
-        leaning = jnp.clip(side + (2 * chance - 1) / LEANING + 2 * sure_side, -FOUND, FOUND)
+        leaning = jnp.clip(side + (2 * chance - 1) / LEANING_TO_FIND + 2 * sure_side, -FOUND, FOUND)
         side = jnp.where(~is_known & seen.is_informed, leaning, side)
         side = jnp.where(crosses, CROSSED * sure_side, side)
         since = jnp.where(crosses, jnp.inf, jnp.where(seen.is_informed, began, since))
@@ -129,6 +140,7 @@ class Zones:
         return Answer(jnp.concatenate([side, since]), jnp.concatenate(report), flags)
 
     def _chances(self, table: Array, vertices: Array, seen: Seen) -> Array:
+        """Return the chance that the estimate is inside each zone."""
         kinds = [lambda geometry: _in_range(seen, geometry)]
         if self.vertex_room:
             view = _view(seen)
@@ -144,7 +156,7 @@ class Zones:
 
 
 @lru_cache(4096)
-def _part(names: tuple[str, ...], codes: tuple[float, ...]) -> Any:
+def _packed_part(names: tuple[str, ...], codes: tuple[float, ...]) -> msgpack.Ext:
     return packed_zones(names, list(map(int, codes)))
 
 
@@ -152,7 +164,8 @@ def _room_for(count: int, sizes: Sequence[int]) -> int:
     return next(size for size in sizes if size >= count)
 
 
-def _circle(at: list[float], radius: float, geodetic: bool) -> list[float]:
+def _circle_geometry(at: list[float], radius: float, geodetic: bool) -> list[float]:
+    """Return a circle's radius and centre: under wgs84, a chord and a point in space."""
     if not geodetic:
         return [radius, *at]
     chart = Chart(np.array(at), np)
@@ -161,27 +174,34 @@ def _circle(at: list[float], radius: float, geodetic: bool) -> list[float]:
 
 
 class ZonesWatch:
-    """A spec's zones."""
+    """The watch for a spec's `zones`."""
 
     rewinds = False
 
     def __init__(self, model: Model, zones: dict[str, dict[str, Any]]) -> None:
-        self.names, geodetic = tuple(zones), model.shape.geodetic
-        table = np.zeros((_room_for(len(zones), ZONE_ROOM), 3 + GEOMETRY))
+        self.names = tuple(zones)
+        geodetic = model.shape.geodetic
+        table = np.zeros((_room_for(len(zones), ZONE_ROOM), 3 + GEOMETRY_SIZE))
         vertices = np.zeros((0, 2))
         for row, zone in zip(table, zones.values(), strict=False):
             if "polygon" in zone:
-                own, first = outline(zone["polygon"], geodetic), len(vertices)
-                vertices = np.vstack([vertices, own])
-                box = (own.max(0) + own.min(0)) / 2, np.ptp(own, axis=0) / 2
-                kind, geometry = POLYGON, [*box[0], *box[1], first, len(vertices) - 1]
+                corners = outline(zone["polygon"], geodetic)
+                first = len(vertices)
+                vertices = np.vstack([vertices, corners])
+                centre = (corners.max(0) + corners.min(0)) / 2
+                half_sides = np.ptp(corners, axis=0) / 2
+                kind = POLYGON
+                geometry = [*centre, *half_sides, first, len(vertices) - 1]
             elif "at" in zone:
-                kind, geometry = CIRCLE, _circle(zone["at"], zone["radius"], geodetic)
+                kind = CIRCLE
+                geometry = _circle_geometry(zone["at"], zone["radius"], geodetic)
             else:
                 index = model.state_names.index(zone["state"]) if "state" in zone else 0
-                kind, geometry = RANGE, [index, zone.get("min", -np.inf), zone.get("max", np.inf)]
-            row[: 3 + len(geometry)] = kind, zone.get("dwell", 0), zone.get("sure", SURE), *geometry
-        vertex_room = _room_for(len(vertices), VERTEX_ROOM) * (model.layout.axes > 1)
+                kind = RANGE
+                geometry = [index, zone.get("min", -np.inf), zone.get("max", np.inf)]
+            numbers = [kind, zone.get("dwell", 0), zone.get("sure", DEFAULT_SURE), *geometry]
+            row[: len(numbers)] = numbers
+        vertex_room = _room_for(len(vertices), VERTEX_ROOM) if model.layout.axes > 1 else 0
         self.watcher = Zones(len(table), vertex_room)
         self.numbers = np.append(
             table, np.pad(vertices, [(0, vertex_room - len(vertices)), (0, 0)])
@@ -189,7 +209,7 @@ class ZonesWatch:
         self.fresh = np.repeat([0, np.inf], len(table))
 
     def carried(self, old: "ZonesWatch", state: np.ndarray) -> np.ndarray:
-        """A zone that keeps its name keeps its side, so moving it away gives an `exit`."""
+        """Keep the side of each zone that keeps its name, so moving one away gives an `exit`."""
         carried = self.fresh.reshape(2, -1).copy()
         for index, name in enumerate(self.names):
             if name in old.names:
@@ -197,9 +217,12 @@ class ZonesWatch:
         return carried.ravel()
 
     def describe(self, report: list[float], parts: Parts) -> None:
-        count, room = len(self.names), self.watcher.room
-        parts["zones"] = _part(self.names, codes := tuple(report[:count]))
-        if min(times := report[room : room + count]) < math.inf:
+        count = len(self.names)
+        room = self.watcher.room
+        codes = tuple(report[:count])
+        times = report[room : room + count]
+        parts["zones"] = _packed_part(self.names, codes)
+        if min(times) < math.inf:
             crossings = zip(times, (code % 3 > 0 for code in codes), self.names, strict=True)
             parts.setdefault("events", []).extend(
                 {"type": "enter" if is_inside else "exit", "zone": name, "t": t}
@@ -209,5 +232,5 @@ class ZonesWatch:
 
 
 def watch_of(model: Model) -> ZonesWatch | None:
-    """The watch for a spec's `zones`."""
+    """Return the watch for a spec's `zones`, or None if it has none."""
     return ZonesWatch(model, zones) if (zones := model.spec.get("zones")) else None
