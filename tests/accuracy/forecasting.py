@@ -13,7 +13,7 @@ from prokf.tracks.offline.recording import filter_track, kernel_for, local_kerne
 from prokf.tracks.queries.intervals import intervals
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.track import starting_point
-from prokf.tracks.stepping.filtering import advance_from
+from prokf.tracks.stepping.filtering import filter_array
 from tests.pages import markdown_table
 
 GEOD = Geod(ellps="WGS84")
@@ -104,7 +104,7 @@ def _forecasts(model, piece, interval):
     rows = model.blank_rows(len(times))
     rows["kind"], rows["t"], rows["sensor"], rows["y"] = Kind.OBSERVE, times, 1, places
     start = starting_point(Config(model, Limits()), None)
-    states = advance_from(model, kernel, start, rows).outputs["point"]["state"]
+    states = filter_array(model, kernel, start, rows).outputs["point"]["state"]
     for horizon in HORIZONS:
         truths = piece.nearest_truths(times + horizon * interval)
         is_near = np.abs((piece.times[truths] - times) / (horizon * interval) - 1) <= 0.4

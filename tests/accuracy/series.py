@@ -17,7 +17,7 @@ from prokf.tracks.offline.recording import filter_track, local_kernels
 from prokf.tracks.queries.intervals import intervals
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.track import starting_point
-from prokf.tracks.stepping.filtering import advance_from
+from prokf.tracks.stepping.filtering import filter_array
 from tests.pages import markdown_table
 
 SPEC = {"motion": "series"}
@@ -110,7 +110,7 @@ def by_series(values, spec=SPEC):
     step, rows = kernels.step(model.shape), model.blank_rows(len(values.t))
     rows["kind"], rows["sensor"], rows["t"], rows["y"][:, 0] = Kind.OBSERVE, 1, values.t, values.y
     start = starting_point(Config(model, Limits()), None)
-    points = advance_from(model, step, start, rows).outputs["point"]
+    points = filter_array(model, step, start, rows).outputs["point"]
 
     rows = model.blank_rows(targets.size).reshape(targets.shape)
     rows["state"], rows["since"] = points["state"][origins], values.t[origins]

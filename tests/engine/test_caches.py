@@ -25,9 +25,9 @@ def test_cached_sessions_and_their_models_are_bounded_in_bytes():
 
     shared = track(walk())
     for number in range(1000):
-        cache.put([f"shared-{number}"], [shared])
+        cache.put(f"shared-{number}", shared)
     assert 100 < sum(bool(cache.get(f"shared-{number}")) for number in range(1000)) < 170
     for number in range(50):
-        cache.put([f"own-{number}"], [track(walk(history=number))])
+        cache.put(f"own-{number}", track(walk(history=number)))
     assert 5 < sum(bool(cache.get(f"own-{number}")) for number in range(50)) < 13
     assert cache.get("own-49")

@@ -1,13 +1,15 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prokf.engine.queue import Caller, Queue
-from prokf.tracks.requests.jobs import Job
+from prokf.engine.jobs import Caller, Job
+from prokf.engine.queue import Queue
+from prokf.tracks.requests.steps import OBSERVE, Step
 
 
 def put(queue, *slices):
-    jobs = [Job(list(sessions), [], {}, range(len(sessions))) for sessions in slices]
-    queue.put(jobs, Caller([b""] * sum(map(len, slices))))
+    caller = Caller()
+    jobs = [Job(caller, [Step(session, OBSERVE) for session in sessions]) for sessions in slices]
+    queue.put(jobs)
     return jobs
 
 

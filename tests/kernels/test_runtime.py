@@ -20,7 +20,7 @@ print({pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
 def test_a_fit_limits_the_blas_that_scipy_loads_late():
     code = """
 import threadpoolctl
-from prokf.tables.modelling import one_thread
+from prokf.tables.inference.modelling import one_thread
 with one_thread(with_scipy=False):
     pass
 with one_thread():

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow.csv
 
 import prokf
+from prokf.kernels.loop import Kernel
 from prokf.tables.inference import results
 from prokf.tracks.offline import recording
 from tests.load.kernels import plane_readings, with_filterpy
@@ -71,19 +72,20 @@ def kernel_alone(spec, frame):
     """The time inside the compiled step on one thread, for as many rows as the frame has."""
     calls, kernel_for = [], recording.kernel_for
 
-    def watched(builder, shape):
-        def kernel(rows, *rest):
-            start = time.perf_counter()
-            outputs = kernel_for(builder, shape)(rows, *rest)
-            calls.append((time.perf_counter() - start, len(rows)))
-            return outputs
+    class Timed(Kernel):
+        def __init__(self, builder, shape):
+            self.kernel, self.output = kernel_for(builder, shape), shape.output
 
-        return kernel
+        def run(self, rows, check_stop=None):
+            start = time.perf_counter()
+            outputs = self.kernel.run(rows, check_stop)
+            calls.append((time.perf_counter() - start, len(outputs) // self.output.itemsize))
+            return outputs
 
     def measure():
         calls.clear()
         with (
-            mock.patch.object(recording, "kernel_for", watched),
+            mock.patch.object(recording, "kernel_for", Timed),
             mock.patch.object(results, "MOST_THREADS", 1),
         ):
             prokf.filter(frame, spec)

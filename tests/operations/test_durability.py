@@ -168,16 +168,26 @@ def test_a_damaged_record_fails_alone_and_is_kept(server, client, name, damage, 
 
 
 @pytest.mark.parametrize("damaged", [b"", b"\x93", None])
-def test_damaged_private_state_is_noticed_and_kept(server, client, name, damaged):
-    session, key = client.session(name, ship("auto")), f"prokf:{{{name}}}:head"
-    session.observe_many([{"t": t, "y": [50, 0]} for t in range(3)])
+def test_damaged_private_state_is_noticed_and_kept_until_a_step_mends_it(
+    server, client, name, damaged
+):
+    session, twin = (client.session(name + end, ship("auto")) for end in ("", "-twin"))
+    for each in (session, twin):
+        each.observe_many([{"t": t, "y": [50, 0]} for t in range(3)])
+    key, twin_key = (f"prokf:{{{each.id}}}:head" for each in (session, twin))
     head = server.redis.get(key)
     damaged = head[:99] + bytes([head[99] ^ 1]) + head[100:] if damaged is None else damaged
     server.redis.set(key, damaged)
-    for attempt in (lambda: session.observe([50, 0], 3), session.read):
+    for attempt in (lambda: session.observe([50, 0], 1.5), session.read, session.export):
         with pytest.raises(ConflictError, match="damaged"):
             attempt()
     assert server.redis.get(key) == damaged
+
+    # The worker that made the last step still holds the true state.
+    for each in (session, twin):
+        each.observe([50, 0], 3)
+    assert server.redis.get(key) == server.redis.get(twin_key)
+    assert session.read().estimate.seq == 4
 
 
 def test_a_sessions_keys_share_a_hash_tag_and_its_history_is_bounded(server, client, name):

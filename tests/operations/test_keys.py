@@ -15,7 +15,7 @@ from fastapi.routing import iter_route_contexts
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
-from prokf.api.access import OPEN_FOLDER, OPEN_PATHS
+from prokf.api.access import PUBLIC_FOLDER, PUBLIC_PATHS
 from prokf.api.app import create_api
 from prokf.api.openapi import EXAMPLES
 from prokf.api.settings import Settings
@@ -33,7 +33,7 @@ ROUTES = [
     (method, route.path)
     for route in iter_route_contexts(create_api(Settings("")).routes)
     for method in sorted(route.methods or ["WS"])
-    if route.path not in OPEN_PATHS and not route.path.startswith(OPEN_FOLDER)
+    if route.path not in PUBLIC_PATHS and not route.path.startswith(PUBLIC_FOLDER)
 ]
 
 

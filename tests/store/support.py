@@ -29,8 +29,8 @@ class Writer:
         ]
         self.entries += new
         spec = spec or (b"" if expected else SPEC)
-        held, self.private = self.private, private
-        change = expected, held, b"".join(new), private, ids
+        had_private, self.private = self.private, private
+        change = expected, b"".join(new), private if private or had_private else None, ids
         return Commit(self.session, *change, self.keep, self.ttl, spec)
 
 

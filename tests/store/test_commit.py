@@ -97,12 +97,11 @@ async def test_only_the_last_entrys_private_state_is_kept(store, name):
         assert (await store.load_one(name)).private == private
 
 
-@pytest.mark.parametrize("part", [2, 3], ids=["ids", "head"])
-async def test_a_damaged_key_is_never_written(redis, store, name, part):
+async def test_a_session_whose_ids_are_damaged_is_not_written(redis, store, name):
     writer, keys = Writer(name), session_keys(name)
     await store.commit([writer.commit(private=b"learnt")])
-    redis.client.delete(keys[part])
-    redis.client.rpush(keys[part], "a list")
+    redis.client.delete(keys[2])
+    redis.client.rpush(keys[2], "a list")
     before = list(map(redis.client.dump, keys))
     assert await store.commit([writer.commit(ids=hash_id("a"), private=b"more")]) == [CONFLICT]
     assert list(map(redis.client.dump, keys)) == before

@@ -10,7 +10,7 @@ import pytest
 from prokf.errors import Invalid, Unavailable
 from prokf.store.address import parse_address
 from prokf.store.cluster import slot_of
-from prokf.store.inspection import Unfit
+from prokf.store.inspection import Misconfigured
 from prokf.store.sessions import Outcome
 from prokf.tracks.state.deduplication import hash_id
 from tests.servers import Cluster, ClusterNode, Redis, replicated, wait_until
@@ -71,7 +71,7 @@ async def test_a_user_without_dangerous_commands(redis):
 )
 async def test_a_missing_permission_is_named(redis, rules, named):
     async with store_at(add_user(redis, *rules)) as store:
-        with pytest.raises(Unfit, match=named):
+        with pytest.raises(Misconfigured, match=named):
             await store.check_writable()
         if "publish" in named:
             await step(store, [Writer("stored-so-acknowledged")])
@@ -163,6 +163,7 @@ async def test_a_hung_master_costs_one_refusal(tmp_path):
         ("redis://:s3cret@h?ssl_ca_certs=ca.pem", "need rediss"),
         ("rediss://:s3cret@h?ssl_ca_certs=/absent.pem", "No such file"),
         ("rediss://:s3cret@h?ssl_cert_reqs=perhaps", "cannot be used"),
+        ("redis://:s3cret@h?connection_class=x", "the scheme decides"),
         ("redis://:1?s3cret=x@h", "unknown option"),
     ],
 )

@@ -22,8 +22,8 @@ from prokf.keys import usage
 from prokf.keys.accounts import ANYONE, Account, current_account
 from prokf.keys.ring import KeyRing
 
-OPEN_PATHS = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
-OPEN_FOLDER = "/viewer/"
+PUBLIC_PATHS = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
+PUBLIC_FOLDER = "/viewer/"
 """These paths, and those under this folder, are served to anyone without a check."""
 KEY_SUBPROTOCOL_PREFIX = "bearer."
 """Browsers cannot set a websocket's headers, so they offer a base64url key as a subprotocol."""
@@ -44,7 +44,7 @@ class Access:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope.get("path", "/")
         account = ANYONE
-        if path not in OPEN_PATHS and not path.startswith(OPEN_FOLDER):
+        if path not in PUBLIC_PATHS and not path.startswith(PUBLIC_FOLDER):
             try:
                 headers = dict(scope["headers"])
                 if self._ring.has_keys:

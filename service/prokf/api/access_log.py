@@ -13,7 +13,7 @@ from fastapi.routing import iter_route_contexts
 from starlette.routing import BaseRoute, compile_path
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-REQUEST_ID = "X-Request-Id"
+REQUEST_ID_HEADER = "X-Request-Id"
 
 log = structlog.get_logger("prokf.access")
 
@@ -44,7 +44,7 @@ class AccessLog:
         async def send_with_id(message: Message) -> None:
             nonlocal status
             if status is None and (status := response_status(message)):
-                header = REQUEST_ID.lower().encode(), request_id.encode()
+                header = REQUEST_ID_HEADER.lower().encode(), request_id.encode()
                 message = {**message, "headers": [*message.get("headers", ()), header]}
             await send(message)
 

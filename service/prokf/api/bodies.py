@@ -1,4 +1,4 @@
-"""A request's JSON, and the jobs that it asks for. Long ones are read a slice at a time."""
+"""Parses a request's JSON within limits, and reads long lists and fleets a slice at a time."""
 
 import asyncio
 import json
@@ -9,31 +9,46 @@ import numpy as np
 import orjson
 
 from prokf.engine.batcher import STEPS_PER_BATCH
+from prokf.engine.jobs import Caller, Job
 from prokf.engine.service import Engine
 from prokf.errors import Invalid, Refusal, TooLarge
 from prokf.ids import check_id
 from prokf.keys.accounts import current_account
 from prokf.limits import Limits
-from prokf.record import Kind
 from prokf.spec import requests
 from prokf.spec.base import validate
-from prokf.tracks.requests import jobs
-from prokf.tracks.requests.jobs import Fields, Job, Result
+from prokf.tracks.requests.steps import (
+    OBSERVE,
+    Columns,
+    Step,
+    check_columns,
+    check_length,
+    read_observations,
+    step_from_body,
+    steps_from_columns,
+    to_columns,
+)
 from prokf.tracks.state.config import Config
 
 SLICE = 1000
-"""Observations read or answered before other requests get their turn."""
+"""How many observations are read or answered before other requests get their turn."""
 BYTES_PER_PART = 24
-"""Parsed, a list, an object or a key takes hundreds of bytes, so their number is limited too."""
+"""Once parsed, a list, an object or a key takes hundreds of bytes. So a body may have only one of
+them for every so many bytes that it is allowed."""
 LONGEST_REPARSED = 2**21
 
-_OBSERVE = int(Kind.OBSERVE)
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}":'))
+_DEPTH_CHANGES = np.zeros(256, np.int8)
+_DEPTH_CHANGES[list(b"[{")] = 1
+_DEPTH_CHANGES[list(b"]}")] = -1
 
 
 def parse_json(body: bytes, limits: Limits) -> Any:
+    """Parse a body, but first refuse one that would take too much memory or nests too deeply."""
     marks = body.translate(None, _NOT_STRUCTURE)
     containers = marks.count(b"[") + marks.count(b"{")
-    parts, most = containers + marks.count(b":"), limits.body_bytes // BYTES_PER_PART + 5000
+    parts = containers + marks.count(b":")
+    most = limits.body_bytes // BYTES_PER_PART + 5000
     if parts > most:
         raise TooLarge(f"body: got about {parts} lists, objects and keys, the limit is {most}")
     if containers > limits.nesting and (depth := _depth(body, marks)) > limits.nesting:
@@ -54,121 +69,133 @@ def parse_json(body: bytes, limits: Limits) -> Any:
 
 
 def _depth(body: bytes, marks: bytes) -> int:
+    """Return how deeply a body nests. `marks` are its brackets, quotes and colons."""
     if b"\\" in body:
         marks = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
     codes = np.frombuffer(marks, np.uint8)
-    outside = ~np.logical_xor.accumulate(codes == ord('"'))
-    return int((_STEPS.take(codes) * outside).cumsum(dtype=np.int32).max(initial=0))
+    is_outside_strings = ~np.logical_xor.accumulate(codes == ord('"'))
+    changes = _DEPTH_CHANGES.take(codes) * is_outside_strings
+    return int(changes.cumsum(dtype=np.int32).max(initial=0))
 
 
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}":'))
-_STEPS = np.zeros(256, np.int8)
-_STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
-
-
-async def session_job(session: str, action: str, body: Any, limits: Limits) -> Job:
-    if not (action == "observations" and isinstance(body, list) and len(body) > SLICE):
-        return jobs.job_of(session, action, body, limits)
-    jobs.check_length(body, limits)
-    parts = []
-    for first in range(0, len(body), SLICE):
-        await asyncio.sleep(0)
-        parts.append(jobs.list_fields(body[first : first + SLICE], first))
-    return Job.of_list(session, jobs.joined(parts, [len(part["y"]) for part in parts]))
+async def read_list(session: str, observations: list[Any], limits: Limits) -> list[Step]:
+    """Check one session's list of observations, and return its steps."""
+    check_length(observations, limits)
+    steps = []
+    for first in range(0, len(observations), SLICE):
+        if len(observations) > SLICE:
+            await asyncio.sleep(0)
+        steps += read_observations(session, observations[first : first + SLICE], first)
+    return steps
 
 
 class Fleet(NamedTuple):
-    """Observations for many sessions, each of which succeeds or fails alone."""
+    """A request with observations for many sessions, each of which succeeds or fails alone."""
 
-    jobs: list[Job]
-    sessions: list[Any]
-    results: list[Result]
-    """The refusals of those that are in no job."""
-    template: Config | None
     observations: list[Any] | None
-    columns: Fields | None
-    """One of the two, as it was sent."""
+    columns: Columns | None
+    """The request as it was sent, which is one of these two."""
+    template: Config | None
+    """The spec with which to create the sessions that do not exist."""
+    steps: list[Step]
+    """A step for each observation. That of an invalid one has its refusal already."""
+    slices: list[list[Step]]
+    """The valid steps, in slices that each fill about a batch."""
 
-    def observation(self, place: int) -> Any:
+    def observation(self, index: int) -> Any:
+        """Return one observation as it was sent."""
         if self.columns is None:
-            return (self.observations or [])[place]
-        return {name: column[place] for name, column in self.columns.items()}
+            return (self.observations or [])[index]
+        return {name: column[index] for name, column in self.columns.items()}
+
+    def jobs(self, caller: Caller) -> list[Job]:
+        return [Job(caller, steps) for steps in self.slices]
 
 
-async def fleet_of(engine: Engine, body: Any, prefix: str = "") -> Fleet:
-    """Takes only ids under `prefix`, which must lie within the key's own and is that by default."""
+async def read_fleet(engine: Engine, body: Any, prefix: str = "") -> Fleet:
+    """Check a fleet's request. Its sessions must be under `prefix`, or by default the key's."""
     prefix = prefix or current_account.get().prefix
-    parsed: Any = validate(requests.FLEET, body)
-    observations, columns, template = parsed.get("observations"), parsed.get("columns"), None
-    if (observations is None) == (columns is None):
-        raise Invalid("observations: this key is required, or columns in its place")
-    items = columns["session"] if columns else observations
-    jobs.check_length(items, engine.limits)
-    for name, column in columns.items() if columns else ():
-        if len(column) != len(items):
-            raise Invalid(
-                f"columns.{name}: got {len(column)} items, expected {len(items)} as in session"
-            )
+    parsed = validate(requests.FLEET, body)
+    observations = parsed.get("observations")
+    columns = parsed.get("columns")
+    count = _count_observations(observations, columns, engine.limits)
+    template = None
     if (spec := parsed.get("spec")) is not None:
         try:
             template = await engine.template(spec)
         except Refusal as refusal:
             raise refusal.within("spec") from None
 
-    fleet = Fleet([], [], [b""] * len(items), template, observations, columns)
-    for first in range(0, len(items), STEPS_PER_BATCH):
-        if first % SLICE == 0 and len(items) > SLICE:
+    fleet = Fleet(observations, columns, template, [], [])
+    for first in range(0, count, STEPS_PER_BATCH):
+        if first % SLICE == 0 and count > SLICE:
             await asyncio.sleep(0)
         part = slice(first, first + STEPS_PER_BATCH)
-        given = (
-            {k: c[part] for k, c in columns.items()} if columns else jobs.as_columns(items[part])
-        )
-        fields, places = jobs.checked_columns(given, is_fleet=True), range(len(items))[part]
-        if fields is None or not _all_are_ids(fields["session"], prefix):
-            fields, places = _checked_one_by_one(fleet, places, prefix)
+        if columns:
+            given: Columns | None = {name: column[part] for name, column in columns.items()}
         else:
-            fleet.sessions.extend(fields["session"])
-        if places:
-            fleet.jobs.append(Job(fields.pop("session"), [_OBSERVE] * len(places), fields, places))
+            given = to_columns((observations or [])[part])
+        checked = check_columns(given, is_fleet=True)
+        if checked is not None and _are_plain_ids(checked["session"], prefix):
+            valid = steps = steps_from_columns(checked["session"], checked)
+        else:
+            steps = [_read_alone(fleet.observation(index), prefix) for index in range(count)[part]]
+            valid = [step for step in steps if not isinstance(step.result, Refusal)]
+        fleet.steps.extend(steps)
+        if valid:
+            fleet.slices.append(valid)
     return fleet
 
 
-def _all_are_ids(sessions: list[str], prefix: str) -> bool:
-    """What their pattern does not check. An id that starts with a dot needs a closer look."""
+def _count_observations(
+    observations: list[Any] | None, columns: Columns | None, limits: Limits
+) -> int:
+    """Check that a fleet is given in one way and is not too long, and return its size."""
+    if (observations is None) == (columns is None):
+        raise Invalid("observations: this key is required, or columns in its place")
+    items = columns["session"] if columns else observations or []
+    check_length(items, limits)
+    for name, column in (columns or {}).items():
+        if len(column) != len(items):
+            raise Invalid(
+                f"columns.{name}: got {len(column)} items, expected {len(items)} as in session"
+            )
+    return len(items)
+
+
+def _are_plain_ids(sessions: list[str], prefix: str) -> bool:
+    """Return whether all the ids have the prefix, and none starts with a dot, as `..` does."""
     text = " " + " ".join(sessions)
     return " ." not in text and text.count(" " + prefix) == len(sessions)
 
 
-def _checked_one_by_one(fleet: Fleet, places: range, prefix: str) -> tuple[Fields, Any]:
-    """The fields and places of those that are right. The others get their refusals."""
-    right: dict[int, Any] = {}
-    for place in places:
-        given = fleet.observation(place)
-        session = given.get("session") if isinstance(given, dict) else None
-        fleet.sessions.append(session if isinstance(session, str) else None)
-        try:
-            checked = validate(requests.FLEET_OBSERVATION, given)
-            if not check_id(checked["session"]).startswith(prefix):
-                current_account.get().check_reach(checked["session"])
-                raise Invalid(f"session: got {session!r}, expected the prefix {prefix!r}")
-            right[place] = checked
-        except Refusal as refusal:
-            fleet.results[place] = refusal.with_traceback(None)
-    return jobs.as_columns(list(right.values())) or {}, list(right)
+def _read_alone(observation: Any, prefix: str) -> Step:
+    """Return the step for one observation of a fleet, with a refusal as its result if invalid."""
+    try:
+        body = validate(requests.FLEET_OBSERVATION, observation)
+        session = check_id(body["session"])
+        if not session.startswith(prefix):
+            current_account.get().check_reach(session)
+            raise Invalid(f"session: got {session!r}, expected the prefix {prefix!r}")
+    except Refusal as refusal:
+        return Step("", OBSERVE, result=refusal.with_traceback(None))
+    return step_from_body(session, OBSERVE, body)
 
 
-def id_text(label: Any) -> str | None:
-    """An observation's id as it is kept, or None if it is not one."""
-    return str(label) if type(label) in (str, int) else None
+def id_text(value: Any) -> str | None:
+    """Return an observation's id as the text that is kept, or None if it cannot be an id."""
+    return str(value) if type(value) in (str, int) else None
 
 
 def ids_in(body: Any) -> list[str] | None:
-    """Those of a message of several observations, whatever else is wrong with it."""
-    labels: Iterable[Any]
-    if isinstance(body, dict) and isinstance(columns := body.get("columns"), dict):
-        labels = columns["id"] if isinstance(columns.get("id"), list) else ()
-    elif isinstance(items := body.get("observations") if isinstance(body, dict) else body, list):
-        labels = (item.get("id") for item in items if isinstance(item, dict))
+    """Return the ids in a message of several observations, whatever else is wrong with it."""
+    columns = body.get("columns") if isinstance(body, dict) else None
+    observations = body.get("observations") if isinstance(body, dict) else body
+    values: Iterable[Any]
+    if isinstance(columns, dict):
+        values = columns["id"] if isinstance(columns.get("id"), list) else ()
+    elif isinstance(observations, list):
+        values = (item.get("id") for item in observations if isinstance(item, dict))
     else:
         return None
-    return [text for text in map(id_text, labels) if text is not None]
+    return [text for text in map(id_text, values) if text is not None]

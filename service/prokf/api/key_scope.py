@@ -26,7 +26,7 @@ PREFIX_ROUTES = frozenset(
 """These routes touch only the sessions under their query's `prefix`."""
 ROUTES_WITHOUT_ID = frozenset(
     {
-        ("POST", "/v1/observations"),  # `bodies.fleet_of` has each id checked as it reads it
+        ("POST", "/v1/observations"),  # `bodies.read_fleet` has each id checked as it reads it
         ("POST", "/v1/sessions"),  # makes its id from the account's prefix
         ("POST", "/v1/fit"),  # touches no session
     }

@@ -14,7 +14,7 @@ from prokf.spec import requests
 from prokf.spec.session import Spec
 from prokf.tracks.queries.export_schema import Export
 
-SPEC = {
+EXAMPLE_SPEC = {
     "frame": "wgs84",
     "motion": {"type": "constant_velocity", "axes": 2, "noise": 0.01},
     "sensors": {"ais": {"type": "position", "std": 5}},
@@ -52,13 +52,16 @@ BODY_TYPES: dict[str, Any] = {
 }
 """The types of request and response bodies, by their names in the document."""
 EXAMPLES: dict[str, Any] = {
-    "Spec": SPEC,
+    "Spec": EXAMPLE_SPEC,
     "SpecPatch": {"sensors": {"ais": {"std": 8}}},
     "Observations": {"y": [50.7730, -1.0929], "t": "2026-01-12T13:02:11Z"},
     "Prediction": {"dt": 10},
     "Update": {"y": [50.7731, -1.0927]},
     "Reset": {},
-    "Fleet": {"spec": SPEC, "observations": [{"session": "ship-2", "y": [50.7767, -1.1087]}]},
+    "Fleet": {
+        "spec": EXAMPLE_SPEC,
+        "observations": [{"session": "ship-2", "y": [50.7767, -1.1087]}],
+    },
     "FitRequest": {
         "spec": LEVEL_SPEC,
         "observations": [{"t": t, "y": [y]} for t, y in enumerate(LEVELS)],

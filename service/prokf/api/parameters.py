@@ -49,7 +49,7 @@ async def _json(body: Body, engine: TheEngine) -> Any:
     return parse_json(body, engine.limits)
 
 
-Session = Annotated[str, Depends(_session_id)]
+SessionId = Annotated[str, Depends(_session_id)]
 Prefix = Annotated[str, Depends(_prefix)]
 Json = Annotated[Any, Depends(_json)]
 WithCov = Annotated[bool, Query(description="false leaves the covariance out of estimates.")]
@@ -65,7 +65,7 @@ async def _wanted_fields(
     return wanted(cov, fields)
 
 
-Shown = Annotated[Wanted, Depends(_wanted_fields)]
+WantedFields = Annotated[Wanted, Depends(_wanted_fields)]
 """The fields of an estimate that the query's `cov` and `fields` ask for."""
 
 

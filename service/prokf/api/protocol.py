@@ -1,4 +1,4 @@
-"""uvicorn's HTTP protocol with a limit on headers, of which it would take any amount."""
+"""uvicorn's HTTP protocol with a limit on the size of headers, which it does not have itself."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 from prokf.errors import Refusal
 
 LINGER_SECONDS = 5
-"""A client that is still sending would lose the reply to a reset, if the socket closed at once."""
+"""How long the socket stays open after a refusal, so that a client still sending can read it."""
 
 
 class HeadersTooLarge(Refusal):
@@ -24,7 +24,8 @@ class BoundedProtocol(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         while data and self._room:
-            part, data = data[: self._room], data[self._room :]
+            part = data[: self._room]
+            data = data[self._room :]
             self._room -= len(part)
             super().data_received(part)
             if not self._room:

@@ -7,7 +7,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 _is_plain_path = re.compile(rb"(?:/[\w.~-]+)+/?").fullmatch
 
 
-class WithoutPrefix:
+class StripRootPath:
     """Middleware that strips the root path from a request's path, for a proxy that leaves it on."""
 
     def __init__(self, app: ASGIApp, root_path: str) -> None:
@@ -20,7 +20,7 @@ class WithoutPrefix:
         await self._app(scope, receive, send)
 
 
-class ForRoutes:
+class SetRootPath:
     """Middleware that sets `root_path`, for the URLs that routes write, and turns HEAD into GET."""
 
     def __init__(self, app: ASGIApp, root_path: str) -> None:

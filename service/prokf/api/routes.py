@@ -15,9 +15,9 @@ from prokf.api.parameters import (
     LARGEST_SEQ,
     Body,
     Json,
-    Session,
-    Shown,
+    SessionId,
     TheEngine,
+    WantedFields,
     WithCov,
     cancel_on_disconnect,
     json_response,
@@ -27,9 +27,9 @@ from prokf.engine.queries import HistoryPage
 from prokf.errors import Invalid
 from prokf.kernels.model import Model
 from prokf.keys.accounts import current_account
-from prokf.tracks.estimates.rendering import Estimate
+from prokf.tracks.estimates.columns import Estimate
 from prokf.tracks.queries import history_formats, parameters
-from prokf.tracks.queries.forecast import Outlook
+from prokf.tracks.queries.forecast import ForecastQuery
 
 MAX_HORIZONS = 1000
 
@@ -37,7 +37,7 @@ router = APIRouter(prefix="/v1")
 
 
 @router.put("/sessions/{id}", **documented("Spec", "SessionDescription", (200, 201)))
-async def create_session(engine: TheEngine, session: Session, spec: Json) -> Response:
+async def create_session(engine: TheEngine, session: SessionId, spec: Json) -> Response:
     """Create a session with this id.
 
     The status is 201 if it is new, 200 if it exists with this spec, and 409 if with another.
@@ -57,13 +57,15 @@ async def create_session_with_generated_id(
 
 
 @router.patch("/sessions/{id}", **documented("SpecPatch", "SessionDescription"))
-async def retune_session(engine: TheEngine, session: Session, patch: Json) -> Response:
+async def retune_session(engine: TheEngine, session: SessionId, patch: Json) -> Response:
     """Apply a JSON merge patch to the spec. The track carries on, or a 409 says why it cannot."""
     return json_response(await engine.retune(session, patch))
 
 
 @router.post("/sessions/{id}/observations", **documented("Observations", "SteppedAll"))
-async def observe(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
+async def observe(
+    engine: TheEngine, session: SessionId, body: Body, wanted: WantedFields
+) -> Response:
     """Predict to the observation's time `t`, then correct the state with its reading.
 
     A list of observations gives a list of estimates, and is applied whole or not at all.
@@ -72,19 +74,23 @@ async def observe(engine: TheEngine, session: Session, body: Body, wanted: Shown
 
 
 @router.post("/sessions/{id}/predict", **documented("Prediction", "Stepped"))
-async def predict(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
+async def predict(
+    engine: TheEngine, session: SessionId, body: Body, wanted: WantedFields
+) -> Response:
     """Advance the session by `dt`, or to the time `t`, without a reading."""
     return json_response(await steps.change(engine, session, "predict", body, wanted))
 
 
 @router.post("/sessions/{id}/update", **documented("Update", "Stepped"))
-async def update(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
+async def update(
+    engine: TheEngine, session: SessionId, body: Body, wanted: WantedFields
+) -> Response:
     """Correct the state with a reading at the session's present time, with no prediction."""
     return json_response(await steps.change(engine, session, "update", body, wanted))
 
 
 @router.post("/observations", **documented("Fleet", "FleetResults"))
-async def observe_fleet(engine: TheEngine, body: Body, wanted: Shown) -> Response:
+async def observe_fleet(engine: TheEngine, body: Body, wanted: WantedFields) -> Response:
     """Apply observations to many sessions. Each is applied or refused on its own.
 
     If `spec` is given, sessions that do not exist are created with it.
@@ -93,7 +99,7 @@ async def observe_fleet(engine: TheEngine, body: Body, wanted: Shown) -> Respons
 
 
 @router.get("/sessions/{id}", **documented(None, "SessionDescription"))
-async def read_session(engine: TheEngine, session: Session) -> Response:
+async def read_session(engine: TheEngine, session: SessionId) -> Response:
     return json_response(await engine.read(session))
 
 
@@ -101,7 +107,7 @@ async def read_session(engine: TheEngine, session: Session) -> Response:
 async def forecast(
     request: Request,
     engine: TheEngine,
-    session: Session,
+    session: SessionId,
     dt: Annotated[list[str], Query(description="Seconds or steps ahead.", examples=[["5"]])],
     u: Annotated[list[str] | None, Query(description="The control, held throughout.")] = None,
     levels: Annotated[
@@ -114,12 +120,12 @@ async def forecast(
 
     Several horizons, given by repeating `dt` or with commas, give a list of estimates.
     """
-    horizons = parameters.horizons(dt)
+    horizons = parameters.parse_horizons(dt)
     if len(horizons) > MAX_HORIZONS:
         raise Invalid(f"dt: got {len(horizons)}, expected 1 to {MAX_HORIZONS} finite numbers")
-    control = parameters.numbers(u, "u") if u else None
-    outlook = Outlook(horizons, control, parameters.levels(levels or ()), sensor)
-    estimates = await cancel_on_disconnect(request, engine.queries.forecast(session, outlook, cov))
+    control = parameters.parse_numbers(u, "u") if u else None
+    query = ForecastQuery(horizons, control, parameters.parse_levels(levels or ()), sensor)
+    estimates = await cancel_on_disconnect(request, engine.queries.forecast(session, query, cov))
     return json_response(estimates if len(horizons) > 1 else estimates[0])
 
 
@@ -127,7 +133,7 @@ async def forecast(
 async def history(
     request: Request,
     engine: TheEngine,
-    session: Session,
+    session: SessionId,
     after: Annotated[
         int, Query(ge=-1, le=LARGEST_SEQ, description="A seq; -1 includes the starting state.")
     ] = 0,
@@ -141,7 +147,7 @@ async def history(
     cov: WithCov = True,
 ) -> Response:
     """Return the kept estimates in time order, with late readings in their proper place."""
-    first, last = parameters.span(since, until)
+    first, last = parameters.parse_time_range(since, until)
     page = HistoryPage(
         after=after,
         limit=limit or (1000 if format == "json" else LARGEST_SEQ),
@@ -165,13 +171,13 @@ async def history(
 
 
 @router.get("/sessions/{id}/export", **documented(None, "Export"))
-async def export_session(engine: TheEngine, session: Session) -> Response:
+async def export_session(engine: TheEngine, session: SessionId) -> Response:
     """Export the session's spec and whole history, exact to the bit."""
     return json_response(await asyncio.to_thread(orjson.dumps, await engine.export(session)))
 
 
 @router.post("/sessions/{id}/import", **documented("Export", "SessionDescription", (201,)))
-async def import_session(request: Request, engine: TheEngine, session: Session) -> Response:
+async def import_session(request: Request, engine: TheEngine, session: SessionId) -> Response:
     """Create a session from an export."""
     max_bytes = max(engine.limits.import_bytes, engine.limits.body_bytes)
     body = await read_body(request.scope, request.receive, max_bytes)
@@ -183,13 +189,15 @@ async def import_session(request: Request, engine: TheEngine, session: Session) 
 
 
 @router.post("/sessions/{id}/reset", **documented("Reset", "Stepped"))
-async def reset(engine: TheEngine, session: Session, body: Body, wanted: Shown) -> Response:
+async def reset(
+    engine: TheEngine, session: SessionId, body: Body, wanted: WantedFields
+) -> Response:
     """Start the track again, from `initial` or as the spec says. `seq` keeps rising."""
     return json_response(await steps.change(engine, session, "reset", body, wanted))
 
 
 @router.delete("/sessions/{id}", **documented(None, None, (204,)))
-async def delete_session(engine: TheEngine, session: Session) -> Response:
+async def delete_session(engine: TheEngine, session: SessionId) -> Response:
     await engine.delete(session)
     return Response(status_code=204)
 

@@ -1,4 +1,4 @@
-"""Reads request bodies under a size limit, and serves plain steps without FastAPI's routing.
+"""Sends the requests that change sessions straight to `steps.py`, past FastAPI's routing.
 
 Routing and dependency solving cost as much as a whole step. A request that this does not
 recognise, such as one with other query parameters, takes the ordinary route to the same handler.
@@ -17,7 +17,7 @@ from prokf.engine.service import Engine
 from prokf.errors import NotFound, Refusal, TooLarge
 from prokf.ids import check_id
 from prokf.tracks.estimates.fields import Wanted, wanted
-from prokf.tracks.requests.jobs import ACTIONS
+from prokf.tracks.requests.steps import ACTIONS
 
 _match_step = re.compile(rf"/v1/(?:observations|sessions/([^/]+)/({'|'.join(ACTIONS)}))").fullmatch
 _SESSIONS = "/v1/sessions/"
@@ -28,7 +28,9 @@ _JSON = (b"content-type", b"application/json")
 
 
 async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
-    chunks, size = [], 0
+    """Read a request's body, refusing it as soon as it is known to be longer than `limit`."""
+    chunks = []
+    size = 0
     for name, value in scope["headers"]:
         if name == b"content-length" and int(value) > limit:
             raise TooLarge(f"body: got {int(value)} bytes, the limit is {limit}")
@@ -46,7 +48,7 @@ async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
 
 @lru_cache(64)
 def _wanted_by(query: bytes) -> Wanted | None:
-    """None for a query that is for the ordinary route to read, or to refuse."""
+    """Return the fields that a plain query asks for, or None to leave it to the ordinary route."""
     if found := _match_query(query.decode("latin-1")):
         with suppress(Refusal):
             return wanted(found[1] != "false", None if found[2] is None else [unquote(found[2])])
@@ -54,24 +56,28 @@ def _wanted_by(query: bytes) -> Wanted | None:
 
 
 def _check_for_slash(scope: Scope) -> None:
-    """An id with a slash matches no route, or the wrong one, so routing could not say so."""
+    """Refuse an id that has a slash, which would match no route or the wrong one."""
     sent = scope.get("raw_path", b"").partition(_SESSIONS.encode())[2].partition(b"/")[0]
     if b"%2f" in sent.lower():
         check_id(unquote(sent))
-    if not _is_routed(rest := scope.get("path", "").partition(_SESSIONS)[2]):
+    rest = scope.get("path", "").partition(_SESSIONS)[2]
+    if not _is_routed(rest):
         raise NotFound(
             f"route: got {_SESSIONS + rest[:200]!r}, expected one listed at /docs. A session's id "
             "cannot hold a slash: it is 1 to 128 letters, digits and _ . : @ -"
         )
 
 
-class Shortcut:
+class StepRouter:
+    """ASGI middleware that serves steps itself, and passes every other request to `app`."""
+
     def __init__(self, app: ASGIApp, engine: Engine) -> None:
-        self._app, self._engine = app, engine
+        self._app = app
+        self._engine = engine
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        step = scope.get("method") == "POST" and _match_step(scope["path"])
-        if not step or (shown := _wanted_by(scope["query_string"])) is None:
+        route = scope.get("method") == "POST" and _match_step(scope["path"])
+        if not route or (fields := _wanted_by(scope["query_string"])) is None:
             try:
                 _check_for_slash(scope)
             except Refusal as refusal:
@@ -80,10 +86,11 @@ class Shortcut:
         engine = self._engine
         try:
             body = await read_body(scope, receive, engine.limits.body_bytes)
-            if step[1]:
-                reply = await steps.change(engine, step[1], step[2], body, shown)
+            session, action = route.groups()
+            if session:
+                reply = await steps.change(engine, session, action, body, fields)
             else:
-                reply = await steps.change_fleet(engine, body, shown)
+                reply = await steps.change_fleet(engine, body, fields)
         except Refusal as refusal:
             return await problem_response(refusal)(scope, receive, send)
         headers = [_JSON, (b"content-length", b"%d" % len(reply))]

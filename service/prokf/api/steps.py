@@ -1,39 +1,56 @@
-"""The requests that change sessions, from a body's bytes to a reply's."""
+"""The HTTP requests that change sessions, from the bytes of a body to those of its reply."""
 
 from typing import Any
 
 from prokf.api import bodies, replies
-from prokf.engine.queue import Caller
+from prokf.engine.jobs import Caller, Job
 from prokf.engine.service import Engine
 from prokf.errors import Refusal, Unavailable
 from prokf.ids import check_id
 from prokf.tracks.estimates.fields import Wanted
 from prokf.tracks.estimates.rendering import encodable, encode
-from prokf.tracks.requests.jobs import refusal_of
+from prokf.tracks.requests.steps import is_list, read_steps, refusal_for_sender
+
+_MAY_HAVE_NO_BODY = ("predict", "reset")
 
 
 async def change(engine: Engine, session: str, action: str, body: bytes, wanted: Wanted) -> bytes:
+    """Do a request to one session. `action` is the last word of its route."""
     check_id(session)
-    may_be_empty = action in ("predict", "reset")
-    parsed = bodies.parse_json(body, engine.limits) if body or not may_be_empty else {}
-    job = await bodies.session_job(session, action, parsed, engine.limits)
-    if not job.sessions:
+    parsed: Any = {}
+    if body or action not in _MAY_HAVE_NO_BODY:
+        parsed = bodies.parse_json(body, engine.limits)
+    caller = Caller(with_cov="cov" in wanted)
+    if is_list(action, parsed):
+        return await _observe_list(engine, session, parsed, caller, wanted)
+    (step,) = steps = read_steps(session, action, parsed, engine.limits)
+    await engine.apply([Job(caller, steps)])
+    if isinstance(step.result, Refusal):
+        raise refusal_for_sender(step.result, is_list=False)
+    return encode(encodable([session], [step.result], wanted)[0])
+
+
+async def _observe_list(
+    engine: Engine, session: str, observations: list[Any], caller: Caller, wanted: Wanted
+) -> bytes:
+    steps = await bodies.read_list(session, observations, engine.limits)
+    if not steps:
         await engine.store.load_one(session)  # even an empty list needs its session
         return b"[]"
-    results: list[Any] = [b""] * len(job.sessions)
-    await engine.apply([job], Caller(results, with_cov="cov" in wanted))
-    if isinstance(results[0], Refusal):
-        raise refusal_of(results[0], job.is_list)
-    if job.is_list:
-        return await replies.as_list(job.sessions, results, wanted)
-    return encode(encodable(job.sessions, results, wanted)[0])
+    await engine.apply([Job(caller, steps, is_list=True)])
+    if isinstance(steps[0].result, Refusal):
+        raise refusal_for_sender(steps[0].result, is_list=True)
+    return await replies.list_reply(steps, wanted)
 
 
 async def change_fleet(engine: Engine, body: bytes, wanted: Wanted) -> bytes:
-    fleet = await bodies.fleet_of(engine, bodies.parse_json(body, engine.limits))
-    await engine.apply(fleet.jobs, Caller(fleet.results, fleet.template, "cov" in wanted))
-    results = (fleet.results[place] for job in fleet.jobs for place in job.places)
+    """Do a request with observations for many sessions. It fails whole only if Redis is down."""
+    fleet = await bodies.read_fleet(engine, bodies.parse_json(body, engine.limits))
+    await engine.apply(fleet.jobs(Caller(fleet.template, "cov" in wanted)))
+    results = (step.result for steps in fleet.slices for step in steps)
     first = next(results, None)
     if isinstance(first, Unavailable) and all(isinstance(rest, Unavailable) for rest in results):
         raise first
-    return await (replies.as_columns if fleet.columns else replies.as_results)(fleet, wanted)
+    if fleet.columns:
+        return await replies.columns_reply(fleet, wanted)
+    return await replies.results_reply(fleet, wanted)

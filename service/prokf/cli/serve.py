@@ -224,7 +224,7 @@ async def _inspected(url: str, may_evict: bool) -> str:
     import structlog
 
     from prokf.store.address import with_option
-    from prokf.store.inspection import Unfit
+    from prokf.store.inspection import Misconfigured
     from prokf.store.sessions import Store
 
     url = with_option(url, "allow_eviction=true") if may_evict else url
@@ -232,7 +232,7 @@ async def _inspected(url: str, may_evict: bool) -> str:
     try:
         if not await store.inspect():
             log.warning("Redis does not show its maxmemory-policy; make sure that it is noeviction")
-    except Unfit:
+    except Misconfigured:
         raise
     except Unavailable as refusal:
         log.warning("Redis cannot be used yet", why=refusal.detail)

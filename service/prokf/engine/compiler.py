@@ -17,19 +17,23 @@ from prokf.kernels.shape import Shape
 from prokf.keys.accounts import Account, Pool, current_account
 from prokf.limits import Limits
 from prokf.tracks.state.config import Config
-from prokf.tracks.stepping.filtering import Kernels
+from prokf.tracks.stepping.kernels import Kernels
 
 Key = tuple[Builder, Any]
+"""A builder and the shape that it compiles, which is a `Shape` or a `WatchShape`."""
 
 log = structlog.get_logger()
 
 
 class Compiler:
+    """Compiles each kernel once, within a budget that the keys share."""
+
     def __init__(self, limits: Limits, builder: Builder) -> None:
-        """`builder` compiles steps, for the device that was chosen."""
-        self._limits, self._builder = limits, builder
+        """`builder` compiles step kernels, for the device that was chosen."""
+        self._limits = limits
+        self._builder = builder
         self.ready = Kernels(self._ready, builder)
-        """They raise KeyError for a kernel that is not compiled."""
+        """The kernels that are compiled already. Asking for any other raises `KeyError`."""
         self._kernels: OrderedDict[Key, Kernel] = OrderedDict()
         self._compiling: dict[Key, asyncio.Future[Kernel]] = {}
         self._started: deque[tuple[float, Account]] = deque()
@@ -38,23 +42,33 @@ class Compiler:
         self._threads = ThreadPoolExecutor(2, "compile")
 
     def _ready(self, builder: Builder, shape: Any) -> Kernel:
-        self._kernels.move_to_end((builder, shape))
-        return self._kernels[builder, shape]
+        key = builder, shape
+        self._kernels.move_to_end(key)
+        return self._kernels[key]
 
     def _keys(self, config: Config) -> list[Key]:
-        watching = [(compile_watchers, config.watchers.shape)] if config.watchers else []
-        return [(self._builder, config.model.shape), *watching]
+        keys: list[Key] = [(self._builder, config.model.shape)]
+        if config.watchers:
+            keys.append((compile_watchers, config.watchers.shape))
+        return keys
 
     def is_ready(self, config: Config) -> bool:
-        """Whether all that its steps need is compiled."""
+        """Return whether all the kernels that a config's steps need are compiled."""
         return all(map(self._kernels.__contains__, self._keys(config)))
 
+    def is_quick(self, config: Config) -> bool:
+        """Return whether a config's steps can be run on the event loop without holding it up."""
+        return not config.model.shape.is_slow and self.is_ready(config)
+
     async def prepare(self, config: Config, is_free: bool = False) -> None:
+        """Compile the kernels that a config's steps need. If `is_free`, no budget is spent."""
         for builder, shape in self._keys(config):
             await self.get(builder, shape, is_free)
 
     async def get(self, builder: Builder, shape: Any, is_free: bool = False) -> Kernel:
-        if (key := (builder, shape)) in self._kernels:
+        """Return a kernel, compiling it unless it is cached or already being compiled."""
+        key = builder, shape
+        if key in self._kernels:
             return self._ready(builder, shape)
         if key not in self._compiling:
             account = current_account.get()
@@ -65,20 +79,21 @@ class Compiler:
         return await asyncio.shield(self._compiling[key])
 
     async def _compile(self, key: Key, account: Account) -> Kernel:
-        """A key's compiles go one at a time, which leaves a thread for the other keys."""
+        """Compile on a thread. Each API key has one compile at a time, to leave a thread free."""
         async with self._turns[account.name] if account.takes_a_share else nullcontext():
             return await asyncio.wrap_future(self._threads.submit(_build, *key))
 
     def _spend(self, account: Account) -> None:
         """Count one compile against the limit, or refuse it."""
-        now, started = time.monotonic(), self._started
+        now = time.monotonic()
+        started = self._started
         while started and started[0][0] < now - 60:
             self._budget.give_back(started.popleft()[1])
         wait = int(started[0][0] + 61 - now) if started else 1
         self._budget.take(account, retry_after=wait)
         started.append((now, account))
 
-    def _keep(self, key: Key, done: asyncio.Future[Any]) -> None:
+    def _keep(self, key: Key, done: asyncio.Future[Kernel]) -> None:
         del self._compiling[key]
         if not done.cancelled() and done.exception() is None:
             self._kernels[key] = done.result()

@@ -127,7 +127,7 @@ def _surprise_thresholds() -> list[float]:
 def _migrated(stored: bytes | Refusal) -> bytes | Refusal:
     """Return a stored entry in the current format, or the refusal if it cannot be read."""
     try:
-        return stored if isinstance(stored, Refusal) else migration.current([stored])[0]
+        return stored if isinstance(stored, Refusal) else migration.all_as_current([stored])[0]
     except Unreadable as refusal:
         return refusal
 

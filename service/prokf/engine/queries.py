@@ -11,14 +11,15 @@ from prokf.errors import TooLarge
 from prokf.kernels.model import Model
 from prokf.limits import Limits
 from prokf.record import Kind
+from prokf.tracks.estimates.columns import Estimate
 from prokf.tracks.estimates.fields import wanted
-from prokf.tracks.estimates.rendering import Estimate, describe
-from prokf.tracks.queries.forecast import Outlook, forecast, needs_log
+from prokf.tracks.estimates.rendering import describe
+from prokf.tracks.queries.forecast import ForecastQuery, forecast, needs_log
 from prokf.tracks.queries.history import History, history
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.log_tail import EVERYTHING
 from prokf.tracks.state.track import Track
-from prokf.tracks.stepping.filtering import Kernels
+from prokf.tracks.stepping.kernels import Kernels
 
 T = TypeVar("T")
 
@@ -67,19 +68,19 @@ class Queries:
         self._snapshots: dict[tuple[int, bool], _Snapshot] = {}
         """Snapshots by session token and whether they are smoothed, least recently used first."""
 
-    async def forecast(self, session: str, outlook: Outlook, with_cov: bool) -> list[Estimate]:
+    async def forecast(self, session: str, query: ForecastQuery, with_cov: bool) -> list[Estimate]:
         """Return an estimate for each horizon, or refuse if they would not fit in one reply."""
         tail = await self._committer.load_tail(session)
-        if needs_log(tail.track, outlook):
+        if needs_log(tail.track, query):
             tail = await self._committer.load_tail(session, EVERYTHING)
-        count = len(outlook.horizons)
-        most = _max_horizons(tail.track.config, len(outlook.levels), with_cov)
+        count = len(query.horizons)
+        most = _max_horizons(tail.track.config, len(query.levels), with_cov)
         if count > most:
             raise TooLarge(
                 f"dt: got {count} horizons, but only {most} fit the limit of "
                 f"{self._limits.reply_bytes} bytes on a reply; ask for fewer, or with cov=false"
             )
-        return await self._threads.run(forecast, session, tail, outlook, wanted(with_cov))
+        return await self._threads.run(forecast, session, tail, query, wanted(with_cov))
 
     async def history(
         self,

@@ -1,23 +1,22 @@
-"""One patch for many sessions."""
+"""Applies one patch to the specs of all the sessions under a prefix."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any
 
 from prokf.engine.cache import TrackCache
-from prokf.engine.queue import Caller
+from prokf.engine.jobs import Caller, Job
 from prokf.errors import Invalid, NotFound, Refusal, Unreadable
-from prokf.record import Kind
 from prokf.store.sessions import Store
-from prokf.tracks.requests.jobs import Job, refusal_of
+from prokf.tracks.requests.steps import refusal_for_sender, retune_step
 
-AT_ONCE = 100
+PAGE_SIZE = 100
 
-Apply = Callable[[Sequence[Job], Caller], Awaitable[None]]
+Apply = Callable[[Sequence[Job]], Awaitable[None]]
 
 
 class Retuning:
-    """Every spec is checked before any is changed.
+    """One such patch, on its way. Every spec is checked before any is changed.
 
     Sessions that have the patch already are passed over, so sending it again carries on.
     """
@@ -25,50 +24,54 @@ class Retuning:
     def __init__(self, store: Store, cache: TrackCache, prefix: str, patch: Any) -> None:
         if not isinstance(patch, dict):
             raise Invalid("body: expected an object, the part of the spec to change")
-        self._store, self._cache, self._prefix, self._patch = store, cache, prefix, patch
-        self._changes: dict[int, bool] = {}
-        self._errors: dict[str, Any] = {}
+        self._store = store
+        self._cache = cache
+        self._prefix = prefix
+        self._patch = patch
+        self._changes_by_spec_hash: dict[int, bool] = {}
+        self._errors: dict[str, dict[str, Any]] = {}
 
     async def run(self, apply: Apply) -> dict[str, Any]:
-        """How many sessions now have the patch, and the problem of each that is unreadable."""
+        """Return how many sessions now have the patch, and the problem of each unreadable one."""
         async for _ in self._pages():
-            pass
+            pass  # this first pass raises if any spec cannot take the patch
         retuned = 0
         async for page in self._pages():
-            names = [session for session, changes in page.items() if changes]
-            fields, kinds = {"patch": [self._patch]}, [int(Kind.RETUNE)]
-            jobs = [Job([name], kinds, fields, [place]) for place, name in enumerate(names)]
-            await apply(jobs, caller := Caller([b""] * len(jobs)))
+            steps = [retune_step(name, self._patch) for name, changes in page.items() if changes]
+            caller = Caller()
+            await apply([Job(caller, [step]) for step in steps])
             retuned += len(page)
-            for session, result in zip(names, caller.results, strict=True):
-                if isinstance(result, Refusal):
-                    self._pass_over(session, refusal_of(result, is_list=False))
+            for step in steps:
+                if isinstance(step.result, Refusal):
+                    self._skip_or_raise(step.session, refusal_for_sender(step.result, False))
                     retuned -= 1
         return {"retuned": retuned, "errors": self._errors}
 
     async def _pages(self) -> AsyncIterator[dict[str, bool]]:
-        """Sessions, and whether the patch changes each."""
+        """Yield pages of sessions, with whether the patch would change each."""
         after = ""
-        while names := await self._store.page(self._prefix, after, AT_ONCE):
-            page, after = {}, names[-1]
-            for session, stored in zip(names, await self._store.load(names), strict=True):
+        while sessions := await self._store.page(self._prefix, after, PAGE_SIZE):
+            after = sessions[-1]
+            page = {}
+            for session, stored in zip(sessions, await self._store.load(sessions), strict=True):
                 try:
                     if isinstance(stored, Refusal):
                         raise stored
-                    page[session] = await self._is_changed(stored.spec)
+                    page[session] = await self._would_change(stored.spec)
                 except Refusal as refusal:
-                    self._pass_over(session, refusal)
+                    self._skip_or_raise(session, refusal)
             yield page
 
-    async def _is_changed(self, spec: bytes) -> bool:
-        if (key := hash(spec)) not in self._changes:
+    async def _would_change(self, spec: bytes) -> bool:
+        key = hash(spec)
+        if key not in self._changes_by_spec_hash:
             config = self._cache.config(spec)
             patched = await asyncio.to_thread(config.patched, self._patch, ())
-            self._changes[key] = patched is not config
-        return self._changes[key]
+            self._changes_by_spec_hash[key] = patched is not config
+        return self._changes_by_spec_hash[key]
 
-    def _pass_over(self, session: str, refusal: Refusal) -> None:
-        """Only one that is gone or damaged, which must not hold up the rest for ever."""
+    def _skip_or_raise(self, session: str, refusal: Refusal) -> None:
+        """Skip a session that is gone or damaged, since it must not hold up the rest for ever."""
         if isinstance(refusal, Unreadable):
             self._errors[session] = refusal.problem()
         elif not isinstance(refusal, NotFound):

@@ -1,4 +1,4 @@
-"""Long work, off the event loop. It has a deadline, and ends when nobody waits for it any more."""
+"""Runs long work off the event loop. It has a deadline, and stops when nobody waits for it."""
 
 import asyncio
 import math
@@ -6,37 +6,42 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
-from functools import partial
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from prokf.engine.compiler import Compiler
 from prokf.errors import TooLarge, Unavailable
-from prokf.kernels.loop import Builder, Kernel
-from prokf.tracks.stepping.filtering import Kernels
+from prokf.kernels.loop import Builder, Kernel, Stoppable
+from prokf.tracks.stepping.kernels import Kernels
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 THREADS = 8
+POLL_SECONDS = 0.1
 
 
 class Stopped(BaseException):
-    """No `except Exception` on the way may take it for one item's failure."""
+    """Ends work from inside a kernel call. No `except Exception` may take it for a failed step."""
 
 
 class Threads:
+    """A pool of threads, on which each piece of work may take up to `seconds`."""
+
     def __init__(self, compiler: Compiler, seconds: float = math.inf) -> None:
-        self._compiler, self._seconds = compiler, seconds
+        self._compiler = compiler
+        self._seconds = seconds
         self._pool = ThreadPoolExecutor(THREADS, "work")
         self._is_closed = False
 
     async def run(
         self, work: Callable[Concatenate[Kernels, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """`work` is given kernels that stop it, between rows, if it is cancelled or overdue."""
-        loop, deadline, is_abandoned = asyncio.get_running_loop(), math.inf, False
+        """Call `work` on a thread, with kernels that stop it if it is cancelled or overdue."""
+        loop = asyncio.get_running_loop()
+        deadline = math.inf
+        is_abandoned = False
 
-        def checkpoint() -> None:
+        def check_stop() -> None:
             if is_abandoned or self._is_closed or time.monotonic() > deadline:
                 raise Stopped
 
@@ -45,19 +50,18 @@ class Threads:
             try:
                 kernel = self._compiler.ready.of(builder, shape)
             except KeyError:
-                compiling = asyncio.run_coroutine_threadsafe(
-                    self._compiler.get(builder, shape), loop
-                )
-                while not wait([compiling], 0.1).done:
-                    deadline += 0.1
-                    checkpoint()
+                compiled = self._compiler.get(builder, shape)
+                compiling = asyncio.run_coroutine_threadsafe(compiled, loop)
+                while not wait([compiling], POLL_SECONDS).done:
+                    deadline += POLL_SECONDS  # waiting for a compile is not the work's own time
+                    check_stop()
                 kernel = compiling.result()
-            return partial(kernel, checkpoint=checkpoint)
+            return Stoppable(kernel, check_stop)
 
         def begin() -> T:
             nonlocal deadline
             deadline = time.monotonic() + self._seconds
-            kernels = Kernels(kernel_for, self._compiler.ready.builder, checkpoint)
+            kernels = Kernels(kernel_for, self._compiler.ready.builder, check_stop)
             try:
                 return work(kernels, *args, **kwargs)
             except Stopped:
@@ -74,5 +78,5 @@ class Threads:
             is_abandoned = True
 
     def stop(self) -> None:
-        """Ends the work in hand, and any that is still to come, at its next checkpoint."""
+        """End the work in hand, and any that is still to come, at its next kernel call."""
         self._is_closed = True

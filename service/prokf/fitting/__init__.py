@@ -16,7 +16,7 @@ from prokf.record import Kind
 from prokf.spec.base import validate
 from prokf.spec.requests import FIT
 from prokf.tracks.offline.recording import kernel_for
-from prokf.tracks.requests.operations import Operation, prepare
+from prokf.tracks.requests.operations import Operation, check_body
 
 __all__ = ["FitResult", "fit_request", "fit_tracks"]
 
@@ -64,7 +64,7 @@ def _operations(
         if stds is not None and not np.isnan(stds[row]).all():
             body["std"] = np.where(np.isnan(stds[row]), usual, stds[row]).tolist()
         body |= {} if inputs is None else inputs[row]
-        operations.append(prepare(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude))
+        operations.append(check_body(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude))
         operations[-1].t = t
     return operations
 
@@ -90,7 +90,9 @@ def fit_request(body: Any, limits: Limits) -> Fit | PeriodFit:
                 if model.layout.timed:
                     raise Invalid("t: this key is required in a recording")
                 observation["t"] = (max(model.origin_t, 0) + item) * model.ticks_per_second
-            operation = prepare(model, Kind.OBSERVE, observation, model.origin_t, limits.magnitude)
+            operation = check_body(
+                model, Kind.OBSERVE, observation, model.origin_t, limits.magnitude
+            )
             if operation.t < model.origin_t:
                 raise Invalid(f"t: got {operation.t}, expected initial.t or later")
         except Refusal as refusal:

@@ -16,7 +16,7 @@ WILD = 20.0
 def cleaned(model: Model, track: Sequence[Operation]) -> list[Operation]:
     """Without "no fix" readings of 0, 0, and without a bad start."""
     kept = [o for o in track if not (model.slots[o.sensor].reads_place and not any(o.y[:2]))]
-    if model.is_given:
+    if model.has_initial:
         return kept
     firsts = [_first_sound([o for o in kept if o.sensor == name]) for name in model.sensor_names]
     return [operation for operation in kept if operation.t >= max(firsts)]

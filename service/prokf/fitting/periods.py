@@ -16,7 +16,7 @@ from prokf.record import Kind
 from prokf.spec.series import CALENDAR, DAILY, DAY, WEEK, YEAR, most_harmonics
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.track import starting_point
-from prokf.tracks.stepping.filtering import advance_from, points_of
+from prokf.tracks.stepping.filtering import filter_array
 
 MOST_SEARCHED = 12
 """Pairs of a track and one of its values."""
@@ -87,8 +87,9 @@ class PeriodFit:
                 rows = model.blank_rows(part.stop - first)
                 rows["kind"], rows["sensor"] = Kind.OBSERVE, 1
                 rows["t"], rows["y"] = times[part], values[part]
-                steps = advance_from(model, kernel, point, rows)
-                (point,), points = points_of(steps, point, slice(-1, None)), steps.outputs["point"]
+                steps = filter_array(model, kernel, point, rows)
+                point = steps.last_point(point)
+                points = steps.outputs["point"]
                 excess = np.maximum(points["nis"] - MOST_NIS * model.layout.axes, 0)
                 scores.append(points["log_likelihood"] + self._robust * excess / 2)
             room -= taken

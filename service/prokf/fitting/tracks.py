@@ -11,8 +11,9 @@ from prokf.fitting.cleaning import cleaned
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model, Start
 from prokf.kernels.rows import NOT_FINITE
-from prokf.tracks.requests.operations import Operation, rows_of
-from prokf.tracks.stepping.starting import MOST_WAITING, reading_of
+from prokf.tracks.requests.operations import Operation
+from prokf.tracks.requests.packing import rows_of
+from prokf.tracks.stepping.starting import MAX_WAITING_READINGS, reading_of
 
 MAX_READINGS = 8000
 MAX_TRACKS = 100
@@ -34,7 +35,7 @@ def excerpts(model: Model, lengths: Sequence[int]) -> list[tuple[int, slice]]:
         share = min(length, budget // (len(chosen) - done))
         budget -= share
         # Only a track's first stretch could start from `initial`.
-        blocks = BLOCKS if length > share >= 100 * BLOCKS and not model.is_given else 1
+        blocks = BLOCKS if length > share >= 100 * BLOCKS and not model.has_initial else 1
         for block in range(blocks):
             first = block * length // blocks
             parts.append((track, slice(first, first + share // blocks)))
@@ -54,11 +55,11 @@ class Recording:
         self.operations: list[Operation] = []
         parts, counted = [], []
         # Until the wide part of a start has been observed, scores only measure how wide it was.
-        settling = 0 if model.is_given else (model.layout.size - 1) // model.shape.reading_size
+        settling = 0 if model.has_initial else (model.layout.size - 1) // model.shape.reading_size
         for track in tracks:
             read = [_screened(model, operation) for operation in track]
             read = cleaned(model, read) if robust else read
-            rows = rows_of([model] * len(read), read) if read else model.blank_rows(0)
+            rows = rows_of(model, read) if read else model.blank_rows(0)
             heard, first = _begin(model, rows)
             if first >= len(rows):
                 continue
@@ -134,11 +135,11 @@ def _first_state(model: Model, heard: np.ndarray) -> Start | None:
 
 def _begin(model: Model, rows: np.ndarray) -> tuple[np.ndarray, int]:
     """The rows that give a track its first state, and the first row to run from that state."""
-    if model.is_given:
+    if model.has_initial:
         return rows[:0], 0
     read = np.flatnonzero(np.isfinite(rows["y"]).any(1))
     for count in range(1, len(read) + 1):
-        heard = read[max(count - MOST_WAITING, 0) : count]
+        heard = read[max(count - MAX_WAITING_READINGS, 0) : count]
         if start := _first_state(model, rows[heard]):
             return (rows[heard], heard[0]) if start.replay else (rows[heard[-1:]], heard[-1] + 1)
     return rows[:0], len(rows)

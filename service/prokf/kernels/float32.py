@@ -5,7 +5,7 @@ float64 on the CPU.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -14,15 +14,15 @@ import jax
 import numpy as np
 
 from prokf.kernels import step
-from prokf.kernels.loop import Checkpoint, Kernel, compile_step
-from prokf.kernels.rows import as_matrix, column
+from prokf.kernels.loop import Buffer, Kernel, StopCheck, compile_step
+from prokf.kernels.rows import column
 from prokf.kernels.shape import Shape
 
 ROWS = 64
 
 
-def without_x64() -> Any:
-    """Constants then become float32 too. JAX 0.5 has this switch elsewhere."""
+def without_x64() -> AbstractContextManager[None]:
+    """Return a context in which constants are float32 too. JAX 0.5 has this switch elsewhere."""
     module: Any = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
     return module.enable_x64(False)
 
@@ -46,19 +46,19 @@ def _batched(function: Callable[..., Any], device: jax.Device, dtype: type) -> C
     return run
 
 
-class Float32Step:
+class Float32Step(Kernel):
     def __init__(self, shape: Shape, device: jax.Device) -> None:
         on_cpu = partial(_batched, device=jax.devices("cpu")[0], dtype=np.float64)
-        self._unpack, self._pack = (
-            on_cpu(partial(step.unpack, shape)),
-            on_cpu(partial(step.pack, shape)),
-        )
+        self._unpack = on_cpu(partial(step.unpack, shape))
+        self._pack = on_cpu(partial(step.pack, shape))
         self._stages = [
             (_batched(run, device, np.float32) if filters else on_cpu(run), filters)
             for run, filters in step.stages(shape)
         ]
-        self._output, self._carried = shape.output, column(shape.row, "chained")
-        self._step(as_matrix(np.zeros(1, shape.row)))
+        self.output = shape.output
+        self._width = shape.row.itemsize // 8
+        self._carried = column(shape.row, "chained")
+        self._step(np.zeros((1, self._width)))  # compiles every stage
 
     def _step(self, rows: np.ndarray) -> np.ndarray:
         work, geo = self._unpack(np.resize(rows, (ROWS, rows.shape[1])))
@@ -71,25 +71,24 @@ class Float32Step:
                 work, geo = run(work, geo)
         return np.asarray(self._pack(work, geo))[: len(rows)]
 
-    def __call__(self, rows: np.ndarray, checkpoint: Checkpoint | None = None) -> np.ndarray:
-        """Chained rows go in waves: every chain's first row, then every second row, and so on."""
-        rows = as_matrix(rows).copy()
-        outputs: dict[int, np.ndarray] = {}
-        is_chained = np.r_[False, rows[1:, self._carried] != 0, False]
+    def run(self, rows: Buffer, check_stop: StopCheck | None = None) -> bytearray:
+        """Run chained rows in waves: every chain's first row, then every second row, and so on."""
+        table = np.frombuffer(rows).reshape(-1, self._width).copy()
+        outputs = np.zeros((len(table), self.output.itemsize // 8))
+        is_chained = np.r_[False, table[1:, self._carried] != 0, False]
         wave = np.flatnonzero(~is_chained[:-1])
         while len(wave):
             for first in range(0, len(wave), ROWS):
-                if checkpoint is not None:
-                    checkpoint()
+                if check_stop is not None:
+                    check_stop()
                 part = wave[first : first + ROWS]
-                outputs.update(zip(part, self._step(rows[part]), strict=True))
+                outputs[part] = self._step(table[part])
             wave = wave[is_chained[wave + 1]] + 1
-            for index in wave:
-                rows[index, : self._carried] = outputs[index - 1][: self._carried]
-        return np.stack([outputs[index] for index in range(len(rows))]).view(self._output)[:, 0]
+            table[wave, : self._carried] = outputs[wave - 1, : self._carried]
+        return bytearray(outputs.data)
 
 
 def compile_float32(device: jax.Device, shape: Shape) -> Kernel:
-    """A large model needs LAPACK, and `series` needs float64, so they stay on the CPU."""
+    """Compile a step for the device, or for the CPU if it needs LAPACK or, as `series`, float64."""
     fits = shape.is_small and not shape.motion.learns_sensors
     return Float32Step(shape, device) if fits else compile_step(shape)

@@ -18,7 +18,7 @@ from prokf.filters.linalg import matmul, matvec, total, whitener
 from prokf.filters.sensor_noise import HIDING_WIDTH
 from prokf.models.layout import Layout
 
-YOUNG = 2
+YOUNG_READINGS = 2
 """A track of no more readings than this is young: it may rest on a bad one."""
 STRICT_CHANCE = 3e-7
 """The chance that a good reading exceeds the gate's NIS limit, which is 30 for two components."""
@@ -33,7 +33,7 @@ WIDE_AFTER_OUTAGE = 4.0
 """After an outage, a prediction counts as wide above this many times the sensor's variance."""
 OUTAGE_NOISE_FACTOR = 10.0
 """The factor on the variance of the first reading after an outage, which is often a poor one."""
-GAP = 20.0
+GAP_INTERVALS = 20.0
 """A silence of more than this many usual intervals is a gap."""
 GAP_VELOCITY_FACTOR = 100.0
 """The factor on a velocity's variance after a gap, across which it was only guessed."""
@@ -99,7 +99,7 @@ def review(
     lag = kalman.squared_distance(reading.residual_at(method.estimate(after).mean))
     lags = lag > float(scipy.special.chdtri(size, LAG_CHANCE))
 
-    is_young = support.readings <= YOUNG
+    is_young = support.readings <= YOUNG_READINGS
     limit = float(scipy.special.chdtri(size, STRICT_CHANCE)) * support.tolerance
     is_far = nis > jnp.where(is_young | is_wide, limit, SETTLED_LIMIT_FACTOR * limit)
     coasted = matvec(residual.jacobian, _coasted(layout, prior, support.silence))
@@ -123,7 +123,7 @@ def review(
         wary = kalman.reweighted(
             stretched, reading.residual_at(posterior.mean), reading.observed, weight
         )
-        is_gap = (support.silence > GAP * support.interval) & (support.interval > 0)
+        is_gap = (support.silence > GAP_INTERVALS * support.interval) & (support.interval > 0)
         rate_factor = jnp.where(is_gap, GAP_VELOCITY_FACTOR, 1)
         return method.init(_stretched(layout, 1, rate_factor, Gaussian(posterior.mean, wary.cov)))
 

@@ -39,7 +39,7 @@ from prokf.spec.sensors import PolarSensor, checked_site
 from prokf.spec.session import Initial, Spec
 
 MAX_CALL_BYTES = 4 * 2**20
-SETTLED = 60
+SETTLED_READINGS = 60
 """How many readings a starting state counts as when it was given, not found from readings."""
 TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -176,7 +176,7 @@ class Model:
         if spec.reacquire and not any(places):
             raise Invalid("reacquire: expected a sensor that can start a track from one reading")
 
-        self.is_given = spec.initial is not None
+        self.has_initial = spec.initial is not None
         """Whether the spec gives the start. If not, `origin` stands in until readings do."""
         self.origin_t, self.origin = self.starting_state(spec.initial)
         self.rows_per_call = MAX_CALL_BYTES // self.shape.row.itemsize + 1
@@ -194,7 +194,7 @@ class Model:
             stated = spec.sensors[name]
             with _errors_under(f"sensors.{name}"):
                 sensor = stated.build(motion, geodetic)
-                behaviour = stated.habits(sensor.model, motion.model.layout, geodetic)
+                behaviour = stated.behaviours(sensor.model, motion.model.layout, geodetic)
                 self.sensors.append(sensor._replace(numbers={**sensor.numbers, **behaviour}))
                 self.limits.append(stated.limits(sensor.model.size))
                 terms[name] = stated.errors(sensor, geodetic)
@@ -317,7 +317,7 @@ class Model:
                 check_place(mean, "mean")
         mean, cov = calibration.extended_start(mean, cov, errors)
         state = self._fresh_state(mean * self.shape.outside_chart, cov, mean[:2])
-        return t, self.shape.with_support(state, readings=SETTLED)
+        return t, self.shape.with_support(state, readings=SETTLED_READINGS)
 
     def site(self, index: int, at: list[float]) -> np.ndarray:
         """Check a reading's own `at`, and return it as the three numbers of a row."""

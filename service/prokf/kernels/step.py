@@ -31,7 +31,7 @@ from prokf.record import Kind
 
 SURPRISE_CHANCE = 0.001
 """A reading less likely than this is flagged as surprising."""
-NULL_ISLAND = 1e-6
+NULL_ISLAND_DEGREES = 1e-6
 """A place within this many degrees of 0, 0 is suspect: receivers with no fix report it."""
 NULL_ISLAND_REACH = 1000.0
 """A move of more metres than this to or from 0, 0 is doubted, whatever the speed limit."""
@@ -150,7 +150,9 @@ def _gate_trial(shape: Shape, work: Work, stored: StoredState, is_believed: Arra
             reach = work.numbers.max_speed * support.silence + gate.REACH_STDS * error
             reach = jnp.where(work.numbers.max_speed > 0, reach, np.inf)
             if shape.geodetic:
-                is_null_island = (y[:2] == 0).all() | (jnp.abs(stored.geo[:2]) < NULL_ISLAND).all()
+                is_null_island = (y[:2] == 0).all() | (
+                    jnp.abs(stored.geo[:2]) < NULL_ISLAND_DEGREES
+                ).all()
                 reach = jnp.where(is_null_island, NULL_ISLAND_REACH, reach)
         reaches.append(reach)
         can_place.append(shape.places[index] & ~jnp.isnan(y[:2] if shape.geodetic else y).any())

@@ -146,13 +146,17 @@ class _InProcess(SessionCalls):
             case "GET", "export":
                 return track.export()
             case "GET", "forecast":
-                u = parameters.numbers(list(map(str, query.get("u", ()))), "u")
-                levels = parameters.levels(list(map(str, query.get("levels", ()))))
+                u = parameters.parse_numbers(list(map(str, query.get("u", ()))), "u")
+                levels = parameters.parse_levels(list(map(str, query.get("levels", ()))))
                 asked = {"levels": levels, "sensor": query.get("sensor")}
                 return track.forecast(_horizons(query["dt"]), u or None, **asked)
             case "GET", "history":
                 ends = (str(query[end]) if end in query else None for end in ("since", "until"))
-                steps = query.get("smooth", False), query.get("after", 0), *parameters.span(*ends)
+                steps = (
+                    query.get("smooth", False),
+                    query.get("after", 0),
+                    *parameters.parse_time_range(*ends),
+                )
                 if "format" in query:
                     return track.history_as(query["format"], *steps)
                 return {"estimates": track.history(*steps, shown)}
@@ -161,7 +165,7 @@ class _InProcess(SessionCalls):
 
 def _horizons(text: str) -> list[float]:
     """The service refuses one in the past, but programs may rely on this class answering it."""
-    if min(found := parameters.numbers([text], "dt")) < 0:
+    if min(found := parameters.parse_numbers([text], "dt")) < 0:
         message = f"dt: got {min(found)}; a forecast of the past is not reliable, so use `history`"
         warnings.warn(message, stacklevel=2)
     return found

@@ -38,7 +38,7 @@ Counter = Annotated[
 ]
 
 
-class Habits(Strict):
+class Behaviours(Strict):
     """What `kernels/behaviours.py` carries out."""
 
     counter: Counter | None = Field(None, description="true: it may start again from 0.")
@@ -48,7 +48,7 @@ class Habits(Strict):
         None, description="Seconds for which it may be wrong before it is believed."
     )
 
-    def habits(self, sensor: Sensor, layout: Layout, geodetic: bool) -> Numbers:
+    def behaviours(self, sensor: Sensor, layout: Layout, geodetic: bool) -> Numbers:
         """The numbers of those that it has."""
         numbers: dict[str, Any] = {}
         if self.counter:

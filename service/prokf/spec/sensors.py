@@ -25,7 +25,7 @@ from prokf.spec.base import (
     sensor_noise,
     vector,
 )
-from prokf.spec.inputs import Habits, Tables
+from prokf.spec.inputs import Behaviours, Tables
 from prokf.spec.motion import (
     BuiltMotion,
     BuiltSensor,
@@ -47,7 +47,7 @@ class Drift(Strict):
     )
 
 
-class Noisy(Habits):
+class Noisy(Behaviours):
     std: NumberOrList | None = None
     R: Covariance | None = None
     min: NumberOrList | None = Field(None, description="A component below this is missing.")

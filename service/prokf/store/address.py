@@ -91,7 +91,10 @@ def _check_options(options: dict[str, Any], may_quote: bool) -> None:
 
     The error quotes the option's name, or redis-py's message, only if `may_quote`.
     """
-    classes = (ConnectionPool, *options.get("connection_class", Connection).__mro__)
+    connection_class = options.get("connection_class", Connection)
+    if not isinstance(connection_class, type):
+        raise Invalid("--redis-url: got the option 'connection_class', which the scheme decides")
+    classes: tuple[Any, ...] = (ConnectionPool, *connection_class.__mro__)
     known = {name for cls in classes for name in signature(cls.__init__).parameters}
     if unknown := sorted(options.keys() - known):
         hint = "; ssl_ options need rediss://" if unknown[0].startswith("ssl") else ""

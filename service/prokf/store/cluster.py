@@ -21,16 +21,18 @@ from prokf.store.link import (
     TIMEOUT,
     Link,
     Replies,
-    deadline_apart,
-    patience,
-    refuses_slots,
+    deadline_for,
+    deadline_for_each,
+    is_cross_slot_error,
     unavailable,
 )
 from prokf.store.scripts import ELSEWHERE, Calls
 
 SLOTS = 16384
 HALF_MOVED_SECONDS = 0.02
-LOST = (exceptions.ConnectionError, exceptions.ClusterDownError, exceptions.ReadOnlyError)
+"""How long to wait before asking again for a session of which only some keys have moved."""
+NODE_LOST = (exceptions.ConnectionError, exceptions.ClusterDownError, exceptions.ReadOnlyError)
+"""Errors after which a call is sent once more, to whichever node then has its slot."""
 
 Node = tuple[str, int]
 
@@ -40,13 +42,16 @@ def slot_of(tag: str) -> int:
 
 
 class Cluster:
+    """Knows which node owns each slot, and routes calls by it."""
+
     def __init__(self, seeds: list[Node], link_to: Callable[[Node], Link]) -> None:
-        self._seeds, self._link_to = seeds, link_to
+        self._seeds = seeds
+        self._link_to = link_to
         self._links: dict[Node, Link] = {}
         self._owners = [seeds[0]] * SLOTS
         self._members = seeds
         self._is_stale = False
-        self._suspect: Node | None = None
+        self._last_failed: Node | None = None
 
     def link(self, node: Node) -> Link:
         if node not in self._links:
@@ -57,7 +62,7 @@ class Cluster:
         return self.link(random.choice(list(set(self._owners))))
 
     def masters(self) -> dict[Link, str]:
-        """Each with a hash tag that it holds, and that no session can have."""
+        """Return the link to each master, with a hash tag that it holds."""
         found: dict[Node, str] = {}
         wanted = len(set(self._owners))
         for tag in map("#{}".format, count()):
@@ -67,11 +72,11 @@ class Cluster:
         return {self.link(node): tag for node, tag in found.items()}
 
     async def refresh(self) -> None:
-        """Takes the slots from the first node that knows any, asking one that failed last."""
+        """Learn the slots from the first node that knows them. One that has failed is asked last."""
         self._is_stale = False
         failure: BaseException = exceptions.ClusterDownError("no node serves any slot")
         nodes = dict.fromkeys(self._members + self._seeds)
-        for node in sorted(nodes, key=lambda node: node == self._suspect):
+        for node in sorted(nodes, key=lambda node: node == self._last_failed):
             try:
                 async with asyncio.timeout(TIMEOUT / 2):
                     ranges = await self.link(node).send((b"CLUSTER", b"SLOTS"))
@@ -97,59 +102,71 @@ class Cluster:
             with suppress(*FAILURES):
                 async with asyncio.timeout(TIMEOUT):
                     await self.refresh()
-        places, owners = defaultdict(list), self._owners
-        for place, tag in enumerate(calls.tags):
-            places[owners[slot_of(tag)]].append(place)
-        if len(places) == 1:
-            return await self._run_on(next(iter(places)), calls, may_resend)
-        shares = [self._run_on(node, calls.select(own), may_resend) for node, own in places.items()]
-        replies, values = await asyncio.gather(*shares), [None] * len(calls)
-        for own, reply in zip(places.values(), replies, strict=True):
-            _fill(values, own, reply.values)
-        return Replies(values, any(reply.resent for reply in replies))
+        indices_by_node = defaultdict(list)
+        for index, tag in enumerate(calls.tags):
+            indices_by_node[self._owners[slot_of(tag)]].append(index)
+        if len(indices_by_node) == 1:
+            return await self._run_on(next(iter(indices_by_node)), calls, may_resend)
+        shares = [
+            self._run_on(node, calls.select(indices), may_resend)
+            for node, indices in indices_by_node.items()
+        ]
+        replies = await asyncio.gather(*shares)
+        values = [None] * len(calls)
+        for indices, reply in zip(indices_by_node.values(), replies, strict=True):
+            _fill(values, indices, reply.values)
+        return Replies(values, any(reply.was_resent for reply in replies))
 
     async def _run_on(self, node: Node, calls: Calls, may_resend: bool) -> Replies:
-        deadline = deadline_apart(calls)
+        """Run calls on the node that is thought to own them, and follow those that have moved."""
+        deadline = deadline_for_each(calls)
         values: list[Any] = await self._together(node, calls) if len(calls) > 1 else [ELSEWHERE]
-        if moved := [place for place, value in enumerate(values) if value == ELSEWHERE]:
-            alone = [self._alone(calls.select([place]), deadline) for place in moved]
-            _fill(values, moved, await asyncio.gather(*alone) if moved[1:] else [await alone[0]])
-        failed = [place for place, value in enumerate(values) if isinstance(value, Exception)]
+        if moved := [index for index, value in enumerate(values) if value == ELSEWHERE]:
+            alone = [self._alone(calls.select([index]), deadline) for index in moved]
+            found = await asyncio.gather(*alone) if len(alone) > 1 else [await alone[0]]
+            _fill(values, moved, found)
+        failed = [index for index, value in enumerate(values) if isinstance(value, Exception)]
         if not failed:
             return Replies(values, False)
-        self._is_stale, self._suspect = True, node
-        lost = [place for place in failed if may_resend and isinstance(values[place], LOST)]
-        _fill(values, failed, [unavailable(values[place]) for place in failed])
+        self._is_stale = True
+        self._last_failed = node
+        lost = [index for index in failed if may_resend and isinstance(values[index], NODE_LOST)]
+        _fill(values, failed, [unavailable(values[index]) for index in failed])
         if lost:
             _fill(values, lost, (await self.run(calls.select(lost), may_resend=False)).values)
         return Replies(values, bool(lost))
 
     async def _together(self, node: Node, calls: Calls) -> list[Any]:
-        """Each call's reply, or the error that it ended in."""
+        """Run calls in one script, and return each one's reply or the error that it ended in."""
         try:
-            async with asyncio.timeout(patience(calls)):
-                return await self.link(node).evaluate(calls, "node", ())
+            return await self.link(node).evaluate(calls, "node", (), deadline_for(calls))
         except FAILURES as error:
             # Some hosted clusters run no script that declares no keys.
-            is_refused = type(error) is exceptions.ResponseError or refuses_slots(error)
+            is_refused = type(error) is exceptions.ResponseError or is_cross_slot_error(error)
             return [ELSEWHERE if is_refused else error] * len(calls)
 
     async def _alone(self, call: Calls, deadline: float) -> Any:
-        slot, keys = slot_of(call.tags[0]), call.keys(0)
-        node, asking = self._owners[slot], False
+        """Run one call wherever the cluster redirects it, and return its reply or its error."""
+        slot = slot_of(call.tags[0])
+        keys = call.keys(0)
+        node = self._owners[slot]
+        asking = False
         try:
             async with asyncio.timeout_at(deadline):
                 while True:
                     try:
                         return (await self.link(node).evaluate(call, "one", keys, asking=asking))[0]
                     except exceptions.MovedError as moved:
-                        node, asking = (moved.host or node[0], moved.port), False
-                        self._owners[slot], self._is_stale = node, True
+                        node = self._owners[slot] = moved.host or node[0], moved.port
+                        asking = False
+                        self._is_stale = True
                     except exceptions.AskError as ask:
-                        node, asking = (ask.host or node[0], ask.port), True
+                        node = ask.host or node[0], ask.port
+                        asking = True
                     except exceptions.TryAgainError:
                         await asyncio.sleep(HALF_MOVED_SECONDS)
-                        node, asking = self._owners[slot], False
+                        node = self._owners[slot]
+                        asking = False
         except FAILURES as error:
             return error
 
@@ -158,6 +175,6 @@ class Cluster:
             await link.close()
 
 
-def _fill(values: list[Any], places: list[int], new: Sequence[Any]) -> None:
-    for place, value in zip(places, new, strict=True):
-        values[place] = value
+def _fill(values: list[Any], indices: list[int], new: Sequence[Any]) -> None:
+    for index, value in zip(indices, new, strict=True):
+        values[index] = value

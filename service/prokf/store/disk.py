@@ -65,7 +65,7 @@ class Disk:
                 "nothing was changed"
             )
 
-    def is_in_doubt(self, size: int = 0) -> bool:
+    def needs_confirmation(self, size: int = 0) -> bool:
         """Return whether what Redis has just answered may be missing from its append-only file.
 
         `size` is that of the change in bytes. If the answer is yes, call `confirm`.

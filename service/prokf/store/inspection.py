@@ -22,12 +22,12 @@ REQUIRED_COMMANDS = (
 ACL_HINT = "its ACL needs the commands in the manual, keys ~prokf:* and channels &prokf:*"
 
 
-class Unfit(Unavailable):
+class Misconfigured(Unavailable):
     """Redis is misconfigured, so waiting and trying again will not help."""
 
 
 async def check_permissions(backend: Backend, channel: bytes) -> None:
-    """Raise `Unfit` if on any master the Redis user may not run a command that is required."""
+    """Raise `Misconfigured` if any master forbids the Redis user a required command."""
     samples = REQUIRED_COMMANDS.format(
         key="prokf:{id}:log", index="prokf:index:{#}", feed=channel.decode()
     )
@@ -38,14 +38,14 @@ async def check_permissions(backend: Backend, channel: bytes) -> None:
         )
         if refused:
             names = ", ".join(dict.fromkeys(sample.split()[0].decode() for sample in refused))
-            raise Unfit(f"the Redis user may not run {names}; {ACL_HINT}")
+            raise Misconfigured(f"the Redis user may not run {names}; {ACL_HINT}")
 
 
 async def check_eviction(backend: Backend) -> bool:
-    """Raise `Unfit` if Redis evicts keys when full. Return whether every master told its policy."""
+    """Raise `Misconfigured` if Redis evicts keys when full. Return whether its policy is known."""
     policies = {memory.get("maxmemory_policy") for memory in await memory_info(backend)}
     if evicting := policies - {"noeviction", None}:
-        raise Unfit(
+        raise Misconfigured(
             f"Redis has maxmemory-policy {evicting.pop()}, and would silently drop sessions when "
             "full: set it to noeviction, or pass --allow-eviction"
         )
@@ -67,7 +67,7 @@ async def _discover(backend: Backend) -> None:
     try:
         await backend.discover()
     except exceptions.NoPermissionError as error:
-        raise Unfit(f"the Redis user lacks a permission ({error}); {ACL_HINT}") from None
+        raise Misconfigured(f"the Redis user lacks a permission ({error}); {ACL_HINT}") from None
     except FAILURES as error:
         raise unavailable(error) from None
 

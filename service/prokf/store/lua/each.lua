@@ -13,11 +13,13 @@ local function keys_of(id)
   return stem .. 'log', stem .. 'spec', stem .. 'ids', stem .. 'head'
 end
 
--- A node refuses this if the slot is another's, or is moving and any of the keys has left.
+-- Whether this node cannot serve a session. It refuses the command if the slot is another's, or
+-- is moving and any of the keys has left.
 local function is_elsewhere(id)
   return type(try('EXISTS', keys_of(id))) == 'table'
 end
 
+-- Calls `handle` with each session's id and its number from 1, and returns the replies.
 local function each(handle)
   local replies = {}
   for id in string.gmatch(tags, '[^ ]+') do
@@ -27,8 +29,8 @@ local function each(handle)
   return replies
 end
 
--- Gives a function that takes each change, and one to call after the last; or nothing, if nobody
--- listens. What is stored is stored, so a refusal to publish fails nothing.
+-- Returns a function that publishes each change, and one to call after the last; or nothing, if
+-- nobody listens. A refusal to publish is ignored, since the change has already been stored.
 local function announcer(channel)
   local to_all, to_each, frames = true, reach == 'one', {}
   if reach == 'all' then

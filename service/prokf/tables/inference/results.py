@@ -87,7 +87,7 @@ def figures(
 
 def has_own_starts(model: Model) -> bool:
     """Whether each value is unknown until its own first reading."""
-    return reads_directly(model) and not model.shape.geodetic and not model.is_given
+    return reads_directly(model) and not model.shape.geodetic and not model.has_initial
 
 
 def late_offsets(model: Model, values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""The fields of an estimate. The API's documents, `?fields=` and exports follow from these types.
+"""The fields of an estimate. The OpenAPI document, `?fields=` and exports follow from these types.
 
-A watcher's new field needs only its line in `Answers`: it is stored and given back as it is.
+`columns.py` gives each field its value. A field that a watcher reports needs only its line in
+`Answers` here, since it is stored and given back as it is.
 """
 
 from collections.abc import Iterable
@@ -84,12 +85,13 @@ class Estimate(Answers):
 
 
 Wanted = frozenset[str]
+"""The names of the fields that a reply is to have."""
 ALL: Wanted = frozenset(Estimate.__annotations__)
 _WITHOUT_COV = ALL - {"cov"}
 
 
 def wanted(cov: bool = True, fields: Iterable[str] | None = None) -> Wanted:
-    """Those of `fields`, whose items may be several names with commas; by default all."""
+    """Return the fields that a query asks for. Each item may be several names with commas."""
     most = ALL if cov else _WITHOUT_COV
     if fields is None:
         return most

@@ -17,10 +17,11 @@ from prokf.limits import Limits
 from prokf.record import Kind, Parts, Tentative
 from prokf.tracks.queries import smoothing
 from prokf.tracks.requests.inputs import read
-from prokf.tracks.requests.operations import prepare
+from prokf.tracks.requests.operations import check_body
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.track import starting_point
-from prokf.tracks.stepping.filtering import Kernels, advance_from, points_of
+from prokf.tracks.stepping.filtering import filter_array
+from prokf.tracks.stepping.kernels import Kernels
 
 CHUNK = 4096
 """A recording goes to the kernel at most this many rows at a time."""
@@ -124,7 +125,7 @@ class _Readings(NamedTuple):
         body = {"y": y, "sensor": self.sensor, "t": float(t) * model.ticks_per_second}
         if self.std is not None:
             body["std"] = float(np.nan_to_num(self.std[item], nan=1).min())
-        prepare(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude)
+        check_body(model, Kind.OBSERVE, body, model.origin_t, Limits.magnitude)
         since = self.times[item - 1] if item else model.origin_t
         if t < since:
             raise TooLate(f"t: got {t}, which is before the track's {since}")
@@ -188,7 +189,7 @@ def filter_track(
         part = slice(first, first + chunk)
         rows = readings.rows(part)
         try:
-            steps = advance_from(model, kernels.step(shape), point, rows)
+            steps = filter_array(model, kernels.step(shape), point, rows)
         except Refusal as refusal:
             refusal.extensions["item"] += first
             raise
@@ -199,7 +200,7 @@ def filter_track(
         innovation[part] = points["innovation"][:, : values.shape[1]]
         if smooth:
             tentatives |= {first + row: tentative for row, tentative in steps.tentatives.items()}
-        (point,) = points_of(steps, point, slice(-1, None))
+        point = steps.last_point(point)
         if progress:
             progress(len(points))
     if smooth:

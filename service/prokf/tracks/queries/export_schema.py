@@ -14,7 +14,7 @@ from prokf.tracks.estimates.fields import Answers
 from prokf.tracks.requests.operations import FIRST_REVISION
 from prokf.tracks.state.config import LAST_REVISION
 from prokf.tracks.state.migration import BEFORE_REVISIONS
-from prokf.tracks.stepping.starting import MOST_WAITING
+from prokf.tracks.stepping.starting import MAX_WAITING_READINGS
 
 TOP_LEVEL_INPUTS = {"noise": "noise", "u": "u", "at": "site"}
 """The inputs that have a key of their own in an exported entry, and that key. Any others are under
@@ -61,7 +61,7 @@ class ExportedPoint(Strict):
     watched: HexWords = ""
     parts: Answers | None = None
     rival: ExportedRival | None = None
-    waiting: Annotated[list[ExportedReading], Field(max_length=MOST_WAITING)] = Field([])
+    waiting: Annotated[list[ExportedReading], Field(max_length=MAX_WAITING_READINGS)] = Field([])
 
 
 # A `record.Rewind`, with the point at the operation's own time.

@@ -9,14 +9,15 @@ from msgspec.structs import replace
 
 from prokf.record import ADAPTS, ANY_ALARM, EDITION, EVENTS, NO_TIME, UNSTARTED, Kind, Point
 from prokf.tracks.queries import smoothing
+from prokf.tracks.replay.lockstep import alone
 from prokf.tracks.replay.timeline import Timeline
-from prokf.tracks.requests.operations import FIRST_REVISION, Operation, rows_of
+from prokf.tracks.requests.operations import FIRST_REVISION, Operation
+from prokf.tracks.requests.packing import rows_of
 from prokf.tracks.state import entries
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.entries import Entry, own_point
 from prokf.tracks.state.log_tail import LogTail
-from prokf.tracks.stepping.filtering import Kernels
-from prokf.tracks.stepping.lockstep import alone
+from prokf.tracks.stepping.kernels import Kernels
 
 
 class History:
@@ -142,7 +143,7 @@ def _smoothed(
             kernels.smoother(model.shape),
             filtered=np.array([point.state for point in chain]),
             times=np.array([point.t for point in chain]),
-            steps=rows_of([model] * len(piece), operations[piece.start : piece.stop]),
+            steps=rows_of(model, operations[piece.start : piece.stop]),
             flags=flags[piece.start : piece.stop],
             last=smoothed[piece[-1]],
             later=later,

@@ -12,7 +12,7 @@ import orjson
 from prokf.answers import columns
 from prokf.errors import Invalid
 from prokf.kernels.model import Model
-from prokf.tracks.estimates.rendering import Estimate
+from prokf.tracks.estimates.columns import Estimate
 
 PLACE_COLUMNS = ("lat", "lon", "speed", "course", "east_std", "north_std")
 

@@ -10,7 +10,7 @@ from prokf.spec.base import seconds, show
 MAX_LEVELS = 16
 
 
-def numbers(texts: Sequence[str], name: str) -> list[float]:
+def parse_numbers(texts: Sequence[str], name: str) -> list[float]:
     """Parse the parameter `name`, each of whose texts is a number or several with commas."""
     try:
         found = [float(part) for text in texts for part in text.split(",")]
@@ -21,17 +21,17 @@ def numbers(texts: Sequence[str], name: str) -> list[float]:
     return found
 
 
-def horizons(texts: Sequence[str]) -> list[float]:
+def parse_horizons(texts: Sequence[str]) -> list[float]:
     """Parse `dt`, which says how far ahead each forecast looks."""
-    found = numbers(texts, "dt")
+    found = parse_numbers(texts, "dt")
     if min(found) < 0:
         raise Invalid(f"dt: got {min(found)}, expected 0 or more")
     return found
 
 
-def levels(texts: Sequence[str]) -> list[float]:
+def parse_levels(texts: Sequence[str]) -> list[float]:
     """Parse `levels`, the chances with which the intervals are to hold the next reading."""
-    found = numbers(texts, "levels")
+    found = parse_numbers(texts, "levels")
     if len(found) > MAX_LEVELS:
         raise Invalid(f"levels: got {len(found)}, the limit is {MAX_LEVELS}")
     if wrong := [level for level in found if not 1e-6 <= level <= 1 - 1e-9]:
@@ -39,7 +39,7 @@ def levels(texts: Sequence[str]) -> list[float]:
     return found
 
 
-def span(since: str | None, until: str | None) -> tuple[float, float]:
+def parse_time_range(since: str | None, until: str | None) -> tuple[float, float]:
     """Parse a range of time into seconds. An end that is not given is infinite."""
     return (
         -math.inf if since is None else _parse_time(since, "since"),

@@ -13,10 +13,10 @@ from msgspec.structs import replace
 from prokf.errors import Invalid
 from prokf.kernels.step import surprise_threshold
 from prokf.record import DOUBTED, NO_TIME, RESTARTED
+from prokf.tracks.replay.lockstep import Work
+from prokf.tracks.replay.recompute import replaying
 from prokf.tracks.replay.timeline import DAY, NeedsOlderEntries, Timeline, time_of, usual_interval
 from prokf.tracks.state.entries import Entry, own_point
-from prokf.tracks.stepping.chains import replaying
-from prokf.tracks.stepping.lockstep import Work
 
 MAX_STRAY_TIMES = 3
 """Readings ahead at more distinct times than this are believed. Predictions among them do not
@@ -36,7 +36,7 @@ MISFIT_THRESHOLDS = 2.0
 TINY_INTERVAL = 1e-300
 
 
-def strays(timeline: Timeline, t: float, longest: int) -> Work[list[Entry]]:
+def find_strays(timeline: Timeline, t: float, longest: int) -> Work[list[Entry]]:
     """Return the entries ahead of a reading at `t` if they are to be set aside, or else none.
 
     `longest` is the most entries that the log can hold.

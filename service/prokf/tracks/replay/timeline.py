@@ -15,11 +15,12 @@ from typing import NamedTuple
 
 from prokf.errors import Refusal, TooLate
 from prokf.record import NO_TIME, Kind, Point
+from prokf.tracks.replay.lockstep import Work
+from prokf.tracks.replay.recompute import replaying
 from prokf.tracks.requests.operations import FIRST_REVISION, Operation, note_unused_control
-from prokf.tracks.state.config import Config, takes_alike
+from prokf.tracks.state.carrying import takes_alike
+from prokf.tracks.state.config import Config
 from prokf.tracks.state.entries import Entry, own_point
-from prokf.tracks.stepping.chains import replaying
-from prokf.tracks.stepping.lockstep import Work
 
 DAY = 86400.0
 INTERVAL_SAMPLE = 32
@@ -38,13 +39,13 @@ class Inserted(NamedTuple):
 
     present: Point
     """The session's present state, after the replay."""
-    own: list[Point]
+    own_points: list[Point]
     """The state at the time of each inserted operation."""
-    to: float
+    changed_from: float
     """The earliest time whose state changed."""
     restored: list[Entry]
     """The entries that were set aside and now count again."""
-    held: float
+    earliest_aside: float
     """The earliest time among the entries now set aside, or infinity."""
     depth: int
     """How many entries from the log's end, counting the new ones, the changed part reaches back."""
@@ -243,10 +244,10 @@ class Timeline:
         oldest_changed = min(entry.seq for entry in (*after, *restored, self.head))
         return Inserted(
             present=points[-1],
-            own=[points[index] for index in new_indices],
-            to=changed_from,
+            own_points=[points[index] for index in new_indices],
+            changed_from=changed_from,
             restored=restored,
-            held=min(map(time_of, [*still_aside, *strays]), default=math.inf),
+            earliest_aside=min(map(time_of, [*still_aside, *strays]), default=math.inf),
             depth=self.head.seq - oldest_changed + 1 + len(operations),
             passes_checkpoint=any(map(self._is_checkpoint, after)),
         )

@@ -1,200 +1,237 @@
-"""One session with its past at hand, for jobs that do not simply follow its present.
+"""Does any steps for one session, with the last entries of its log at hand.
 
-Those are late readings, repeated ids, refusals, resets and retunes. What is in order between them
-goes through `append.py`, as any batch does. Its methods are `lockstep` work, so that a batch does
-this for all such sessions at once.
+This is where a duplicate is recognised, and where resets and retunes are done. Late readings go on
+to `late.py`, and the steps that are in order go to `stepping/append.py`, as any batch's do. It is
+all `lockstep` work, so a batch does it for many sessions with few kernel calls.
 """
 
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 from zlib import crc32
 
-import numpy as np
 from msgspec.structs import replace
 
 from prokf import record
 from prokf.errors import Refusal, TooLate
-from prokf.record import Backlog, Kind, Point, Rewind
+from prokf.record import Kind
 from prokf.spec.base import check_magnitude
-from prokf.tracks.replay import bad_timestamps
-from prokf.tracks.replay.timeline import Inserted, NeedsOlderEntries, Timeline
-from prokf.tracks.requests.jobs import Duplicate, Job, Result
-from prokf.tracks.requests.operations import Operation, prepare_all
+from prokf.spec.session import Initial
+from prokf.tracks.replay import late
+from prokf.tracks.replay.lockstep import Ask, Work
+from prokf.tracks.replay.recompute import PointsWanted, compute_points
+from prokf.tracks.replay.timeline import NeedsOlderEntries
+from prokf.tracks.requests.operations import Operation, check_step
+from prokf.tracks.requests.steps import Duplicate, Result, Step
 from prokf.tracks.state import entries
 from prokf.tracks.state.deduplication import HASH_BYTES, hash_id, mark_of, marks_of, recent
-from prokf.tracks.state.entries import Entry
+from prokf.tracks.state.entries import Entry, without_events
 from prokf.tracks.state.log_tail import LogTail, from_checkpoint, revisions_of
-from prokf.tracks.state.track import Track, backlog_at, starting_point
-from prokf.tracks.stepping.append import extend_all
-from prokf.tracks.stepping.chains import Run, run_all
-from prokf.tracks.stepping.lockstep import Ask, Work
+from prokf.tracks.state.track import Track, starting_point
+from prokf.tracks.stepping.append import Addition, Extension, extend
 
-MOST_SPARE = 16
-"""In histories: how far readings that come one by one can push back the start of the log."""
 MOST_LATE = 16
 """With more late readings than this, a list is sorted, to be fused in one replay."""
-LONGEST_RUN = 2000
-"""A thread gives up the interpreter only between calls, so each is kept short."""
 MOST_REPLAYED = 500_000
+"""A list is also sorted once its late readings may have replayed this many entries."""
+LONGEST_CHAIN = 2000
+"""A thread gives up the interpreter only between calls, so each call is kept short."""
 FEW_IDS = 32
-"""To look for more than this, it pays to make a set of those that are stored."""
+"""To look for more ids than this, it pays to make a set of those that are stored."""
 
 
-class _OutOfOrder(Exception):
-    pass
+class _TooManyLate(Exception):
+    """Fusing the late readings of a list one by one would take too long."""
 
 
-class Applied(NamedTuple):
-    track: Track
-    entries: list[bytes]
-    ids: bytes
-    answers: list[Result]
-    """Of the jobs' requests, in order."""
+def apply(tail: LogTail, groups: Sequence[list[Step]], nonce: int) -> Work[Addition | None]:
+    """Do steps for one session, set their results, and return what they add to its log.
 
-    def change(self) -> tuple[Track, bytes, bytes]:
-        """As `Additions` takes it."""
-        return self.track, b"".join(self.entries), self.ids
-
-
-def apply(tail: LogTail, jobs: Sequence[Job], nonce: int) -> Work[Applied | None]:
-    """Does jobs for one session. None if that takes more of its past."""
+    The steps of a group are applied together or not at all. Return None if they need older entries
+    than `tail` has, in which case the caller loads more and tries again.
+    """
     try:
-        return (yield from _Log(tail, nonce).apply(jobs))
+        return (yield from _Transaction(tail, nonce).apply(groups))
     except NeedsOlderEntries:
         return None
 
 
-class _Log:
+class _Transaction:
+    """A session's log with the entries that are being added to it."""
+
     def __init__(self, tail: LogTail, nonce: int) -> None:
-        self._tail, self._track, self._nonce = tail, tail.track, nonce
-        self._ids: bytes | set[bytes] | None = tail.ids
+        self._tail = tail
+        self._nonce = nonce
+        self._track = tail.track
+        """The track after the entries that have been added so far."""
+        self._stored_ids: bytes | set[bytes] | None = tail.ids
         self._added: list[bytes] = []
-        self._decoded: list[Entry] = []
-        self._places: dict[str, int] = {}
-        """Where in `_added` each id is."""
+        self._added_decoded: list[Entry] = []
+        """The start of `_added`, decoded only when a replay needs it."""
+        self._added_ids: dict[str, int] = {}
+        """The index in `_added` of the entry that has each id."""
 
-    def apply(self, jobs: Sequence[Job]) -> Work[Applied]:
-        merged, known = Job.merged(jobs), self._tail.ids
-        if known and len(merged.kinds) > FEW_IDS:
-            self._ids = {known[at : at + HASH_BYTES] for at in range(0, len(known), HASH_BYTES)}
-        answers: list[Result] = []
-        units = sum(1 if job.is_list else len(job.kinds) for job in jobs)
-        if set(merged.kinds) == {Kind.OBSERVE} and units > 1:
-            # All at once if none is refused, which is one kernel call or replay and not many.
+    def apply(self, groups: Sequence[list[Step]]) -> Work[Addition]:
+        steps = [step for group in groups for step in group]
+        if (ids := self._tail.ids) and len(steps) > FEW_IDS:
+            self._stored_ids = {ids[at : at + HASH_BYTES] for at in range(0, len(ids), HASH_BYTES)}
+        if len(groups) > 1 and all(step.kind == Kind.OBSERVE for step in steps):
+            # Usually none is refused, and then one kernel call or one replay does them all.
             with suppress(Refusal):
-                answers = yield from self._apply(merged)
-        for job in () if answers else jobs:
-            is_one = job.is_list or len(job.kinds) == 1
-            for unit in [job] if is_one else (job.part([k]) for k in range(len(job.kinds))):
-                try:
-                    answers += yield from self._apply(unit)
-                except Refusal as refusal:
-                    answers += [refusal.with_traceback(None)] * len(unit.kinds)
-        track, ids = self._track, b"".join(map(hash_id, self._places))
-        if ids:
-            track.id_marks = recent(track.id_marks, marks_of(ids), track.config.remembered)
-        return Applied(track, self._added, ids, answers)
+                yield from self._apply_group(steps)
+                groups = []
+        for group in groups:
+            try:
+                yield from self._apply_group(group)
+            except Refusal as refusal:
+                for step in group:
+                    step.result = refusal.with_traceback(None)
 
-    def _apply(self, job: Job) -> Work[list[Result]]:
-        """All of the requests or none. A refusal's `item` is the index of the one at fault."""
-        config, count, present = self._track.config, len(job.kinds), self._track.t
-        presents = [present, *[None] * (count - 1)]
-        operations, refusals, _ = prepare_all(
-            [config.model] * count, presents, job.kinds, job.fields, config.limits.magnitude
-        )
-        if refusals:
-            item = min(refusals)
-            refusals[item].extensions["item"] = item
-            raise refusals[item]
-        if job.kinds[0] == Kind.START and not self._is_repeated(operations[0].id):
-            return self._reset(operations[0], job.body(0))  # type: ignore[return-value]
-        if job.kinds[0] == Kind.RETUNE:
-            return [(yield from self._retune(operations[0], job.body(0)))]
-        try:
-            return (yield from self._attempt(operations, is_sorted=False))
-        except (_OutOfOrder, TooLate):
-            if count == 1:
+        track = self._track
+        hashes = b"".join(map(hash_id, self._added_ids))
+        if hashes:
+            track.id_marks = recent(track.id_marks, marks_of(hashes), track.config.remembered_ids)
+        return Addition(steps[0].session, self._tail.track, track, self._added, hashes)
+
+    def _apply_group(self, steps: list[Step]) -> Work[None]:
+        """Do all of the steps, or raise a refusal whose `item` is the index of the one at fault."""
+        operations = self._check(steps)
+        first = steps[0]
+        fields = first.other_fields or {}
+        if first.kind == Kind.START and not self._is_duplicate(operations[0].id):
+            first.result = self._reset(operations[0], fields.get("initial"))
+        elif first.kind == Kind.RETUNE:
+            first.result = yield from self._retune(operations[0], fields["patch"])
+        else:
+            results = yield from self._apply_operations(operations)
+            for step, result in zip(steps, results, strict=True):
+                step.result = result
+
+    def _check(self, steps: list[Step]) -> list[Operation]:
+        config = self._track.config
+        present = self._track.t
+        now = time.time()
+        operations = []
+        for item, step in enumerate(steps):
+            try:
+                operation = check_step(step, config.model, present, now, config.limits.magnitude)
+            except Refusal as refusal:
+                refusal.extensions["item"] = item
                 raise
-        order = sorted(range(count), key=lambda index: operations[index].t)
+            operations.append(operation)
+            present = max(present, operation.t)
+        return operations
+
+    def _apply_operations(self, operations: list[Operation]) -> Work[list[Result]]:
+        """Do operations in the order given. If too many or too old ones are late, sort them."""
+        present = self._track.t
         try:
-            answers = yield from self._attempt([operations[k] for k in order], is_sorted=True)
+            return (yield from self._all_or_nothing(operations, is_sorted=False))
+        except (_TooManyLate, TooLate):
+            if len(operations) == 1:
+                raise
+
+        order = sorted(range(len(operations)), key=lambda index: operations[index].t)
+        in_time_order = [operations[index] for index in order]
+        try:
+            sorted_results = yield from self._all_or_nothing(in_time_order, is_sorted=True)
         except Refusal as refusal:
             refusal.extensions["item"] = order[refusal.extensions["item"]]
             raise
-        by_index, head = dict(zip(order, answers, strict=True)), entries.decode(self._track.head)
+        result_by_index = dict(zip(order, sorted_results, strict=True))
+        head = entries.decode(self._track.head)
+        results = []
         for index, operation in enumerate(operations):
-            if operation.t < present and isinstance(answer := by_index[index], bytes):
-                by_index[index] = _as_if_late(answer, head)
+            result = result_by_index[index]
+            if operation.t < present and isinstance(result, bytes):
+                result = late.answer_as_late(result, head)
+            results.append(result)
             present = max(present, operation.t)
-        return [by_index[index] for index in range(count)]
+        return results
 
-    def _attempt(self, operations: list[Operation], is_sorted: bool) -> Work[list[Result]]:
-        track, count = self._track, len(self._added)
-        answers: list[Result] = []
-        late = replayed = 0
+    def _all_or_nothing(self, operations: list[Operation], is_sorted: bool) -> Work[list[Result]]:
+        """Do operations one stretch after another. If one fails, take back all that they added."""
+        track_before = self._track
+        count_before = len(self._added)
+        results: list[Result] = []
+        late_count = replayed = 0
         try:
-            while (done := len(answers)) < len(operations):
-                first, present = operations[done], self._track.t
-                if self._is_repeated(first.id):
-                    answers.append(Duplicate(self._first_answer(first.id), first.id))
-                elif self._track.accepts(first, present):
-                    most = min(track.config.model.rows_per_call, LONGEST_RUN)
-                    run = self._run(operations, done, most, self._track.accepts)
-                    raws, self._track = yield Ask(extend_all, (self._track, run, self._nonce))
-                    answers += self._keep(raws, run)
-                elif is_sorted and first.t < present:
-                    run = self._run(
-                        operations, done, len(operations), lambda o, _: o.t < self._track.t
-                    )
-                    answers += yield from self._insert(run)
-                elif not is_sorted and (late >= MOST_LATE or replayed > MOST_REPLAYED):
-                    raise _OutOfOrder
+            while len(results) < len(operations):
+                index = len(results)
+                operation = operations[index]
+                if self._is_duplicate(operation.id):
+                    results.append(Duplicate(self._first_answer(operation.id), operation.id))
+                elif self._track.is_in_order(operation, self._track.t):
+                    results += yield from self._append(operations, index)
+                elif is_sorted and operation.t < self._track.t:
+                    stretch = self._stretch(operations, index, len(operations), self._is_late)
+                    results += yield from self._fuse_late(stretch)
+                elif not is_sorted and (late_count >= MOST_LATE or replayed > MOST_REPLAYED):
+                    raise _TooManyLate
                 else:
-                    answers += yield from self._insert([first])
-                    late, replayed = late + (first.t < self._track.t), replayed + self._kept()
-        except (Refusal, _OutOfOrder) as error:
+                    results += yield from self._fuse_late([operation])
+                    if operation.t < self._track.t:
+                        late_count += 1
+                    replayed += self._kept()
+        except (Refusal, _TooManyLate) as error:
             if isinstance(error, Refusal):
-                error.extensions["item"] = len(answers) + error.extensions.get("item", 0)
-            self._track = track
-            del self._added[count:], self._decoded[count:]
-            while self._places and next(reversed(self._places.values())) >= count:
-                self._places.popitem()
+                error.extensions["item"] = len(results) + error.extensions.get("item", 0)
+            self._roll_back(track_before, count_before)
             raise
-        return answers
+        return results
 
-    def _run(
+    def _roll_back(self, track: Track, count: int) -> None:
+        """Go back to when the track was `track`, and `count` entries had been added."""
+        self._track = track
+        del self._added[count:]
+        del self._added_decoded[count:]
+        while self._added_ids and next(reversed(self._added_ids.values())) >= count:
+            self._added_ids.popitem()
+
+    def _stretch(
         self,
         operations: list[Operation],
         first: int,
-        most: int,
-        follows: Callable[[Operation, float], bool],
+        longest: int,
+        belongs: Callable[[Operation, float], bool],
     ) -> list[Operation]:
-        """The operation at `first`, and the new ones after it that follow the one before."""
-        run, ids = [operations[first]], {operations[first].id}
-        for index in range(first + 1, min(first + most, len(operations))):
-            operation = operations[index]
-            is_repeated = operation.id and (operation.id in ids or self._is_repeated(operation.id))
-            if is_repeated or not follows(operation, run[-1].t):
-                break
-            run.append(operation)
-            ids.add(operation.id)
-        return run
+        """Return the operations from `first` up to a duplicate, or to one that does not belong.
 
-    def _is_repeated(self, label: str) -> bool:
-        if not label or label in self._places:
-            return bool(label)
-        if self._ids is not None:
-            return hash_id(label) in self._ids
-        if mark_of(hash_id(label)) in self._track.id_marks:
-            raise NeedsOlderEntries
+        `belongs` is given an operation and the time of the one before it.
+        """
+        stretch = [operations[first]]
+        ids = {operations[first].id}
+        for index in range(first + 1, min(first + longest, len(operations))):
+            operation = operations[index]
+            if operation.id and (operation.id in ids or self._is_duplicate(operation.id)):
+                break
+            if not belongs(operation, stretch[-1].t):
+                break
+            stretch.append(operation)
+            ids.add(operation.id)
+        return stretch
+
+    def _is_late(self, operation: Operation, _previous_t: float) -> bool:
+        return operation.t < self._track.t
+
+    def _is_duplicate(self, step_id: str) -> bool:
+        """Return whether the session has seen this id. A step with no id is never a duplicate."""
+        if not step_id:
+            return False
+        if step_id in self._added_ids:
+            return True
+        if self._stored_ids is not None:
+            return hash_id(step_id) in self._stored_ids
+        if mark_of(hash_id(step_id)) in self._track.id_marks:
+            raise NeedsOlderEntries  # only the stored hashes can tell
         return False
 
-    def _first_answer(self, label: str) -> bytes:
-        if label in self._places:
-            return self._added[self._places[label]]
-        if raw := self._tail.by_id.get(label):
+    def _first_answer(self, step_id: str) -> bytes:
+        """Return the entry that a duplicate's id first made, or else the session's latest."""
+        if step_id in self._added_ids:
+            return self._added[self._added_ids[step_id]]
+        if raw := self._tail.by_id.get(step_id):
             return raw
         if self._tail.is_partial:
             raise NeedsOlderEntries
@@ -202,138 +239,84 @@ class _Log:
         head.point.parts = without_events(head.point.parts)
         return entries.encode(head)
 
-    def _keep(self, raws: list[bytes], operations: Sequence[Operation]) -> list[bytes]:
-        for place, operation in enumerate(operations, len(self._added)):
-            if operation.id:
-                self._places[operation.id] = place
-        self._added += raws
+    def _append(self, operations: list[Operation], first: int) -> Work[list[bytes]]:
+        """Add the entries of the operation at `first`, and of those that follow it in order."""
+        longest = min(self._track.config.model.rows_per_call, LONGEST_CHAIN)
+        stretch = self._stretch(operations, first, longest, self._track.is_in_order)
+        raws, self._track = yield Ask(extend, Extension(self._track, stretch, self._nonce))
+        self._record(raws, stretch)
         return raws
 
-    def _add(self, new: list[Entry]) -> list[bytes]:
-        """The points of `new` are whole, and stay so in those that are checkpoints."""
-        track, raws, private = self._track, [], b""
-        for entry in new:
-            is_due = not entry.seq % track.config.checkpoint_steps
+    def _fuse_late(self, operations: list[Operation]) -> Work[list[bytes]]:
+        first = operations[0]
+        if first.kind == Kind.PREDICT_TO and first.t < self._track.t:
+            raise TooLate(f"t: got {first.t}, expected the session's {self._track.t} or later")
+        log = self._log()
+        is_partial = self._tail.is_partial and len(log) < self._kept()
+        return self._add((yield from late.fuse_late(self._track, log, is_partial, operations)))
+
+    def _reset(self, operation: Operation, initial: Initial | None) -> bytes:
+        config = self._track.config
+        if initial:
+            check_magnitude(initial.model_dump(), config.limits.magnitude, "initial")
+        point = starting_point(config, initial)
+        entry = self._track.next_entry(replace(operation, t=point.t), point)
+        entry.backlog = None
+        return self._add([entry])[0]
+
+    def _retune(self, operation: Operation, patch: Any) -> Work[bytes]:
+        if self._tail.is_partial:
+            raise NeedsOlderEntries
+        revisions_in_use = {revision for entry in self._log() for revision in revisions_of(entry)}
+        config = self._track.config.patched(patch, revisions_in_use)
+        if config is self._track.config:
+            return self._track.head
+        point = config.carried(self._track.point(), config.revision)
+        # The kernels leave the state as it is. Running them refuses a model that cannot be
+        # compiled, and gives the answers of the new watchers.
+        wanted = PointsWanted(config, point, [operation], with_all_watchers=True)
+        (watched,) = yield Ask(compute_points, wanted)
+        point.parts = without_events(watched.parts)
+        self._track = replace(self._track, config=config)
+        return self._add([self._track.next_entry(operation, point)])[0]
+
+    def _add(self, new_entries: list[Entry]) -> list[bytes]:
+        """Encode and add entries whose points are whole. Only checkpoints are stored whole."""
+        config = self._track.config
+        raws = []
+        private = b""
+        for entry in new_entries:
             # The log may come to start at a reset or a retune, or where entries were set aside.
-            if is_due or entry.rewind is None or entry.rewind.toggled:
-                private, stored = b"", entry
+            may_start_log = entry.rewind is None or entry.rewind.toggled
+            if may_start_log or entry.seq % config.checkpoint_steps == 0:
+                private = b""
+                stored = entry
             else:
                 private = entries.private_of(entry.point)
                 point = entries.as_reported(entry.point)
-                stored = replace(entry, point=point, seal=crc32(private))
+                stored = replace(entry, point=point, private_crc=crc32(private))
             raws.append(entries.encode(stored, self._nonce))
-        self._track = Track.read(track.config, raws[-1], private, track.id_marks)
-        return self._keep(raws, [entry.operation for entry in new])
+        self._track = Track.read(config, raws[-1], private, self._track.id_marks)
+        self._record(raws, [entry.operation for entry in new_entries])
+        return raws
 
-    def _entry(self, operation: Operation, point: Point, number: int = 1) -> Entry:
-        """The `number`th from now."""
-        track = self._track
-        entry = Entry(track.seq + number, track.token, int(time.time()), operation, point)
-        entry.calibration = track.config.model.calibration
-        entry.backlog = backlog_at(track.backlog, entry.seq)
-        return entry
-
-    def _reset(self, operation: Operation, body: dict[str, Any]) -> list[bytes]:
-        config = self._track.config
-        if initial := body.get("initial"):
-            check_magnitude(initial.model_dump(), config.limits.magnitude, "initial")
-        point = starting_point(config, initial)
-        entry = self._entry(replace(operation, t=point.t), point)
-        entry.backlog = None
-        return self._add([entry])
-
-    def _retune(self, operation: Operation, body: dict[str, Any]) -> Work[bytes]:
-        if self._tail.is_partial:
-            raise NeedsOlderEntries
-        old = self._track.config
-        in_use = {revision for entry in self._entries() for revision in revisions_of(entry)}
-        config = old.patched(body["patch"], in_use)
-        if config is old:
-            return self._track.head
-        point = config.carried(self._track.point(), config.revision)
-        # A step that goes nowhere refuses a model that cannot be compiled, and has the new answers.
-        (shown,) = yield Ask(run_all, Run(config, point, [operation], is_replay=False))
-        point.parts = without_events(shown.parts)
-        self._track = replace(self._track, config=config)
-        return self._add([self._entry(operation, point)])[0]
+    def _record(self, raws: list[bytes], operations: Sequence[Operation]) -> None:
+        for index, operation in enumerate(operations, len(self._added)):
+            if operation.id:
+                self._added_ids[operation.id] = index
+        self._added += raws
 
     def _kept(self) -> int:
-        return self._track.config.kept(self._track.backlog.spare if self._track.backlog else 0)
+        """Return how many entries a late reading can reach back through."""
+        return self._track.config.kept(self._track.spare_entries)
 
-    def _entries(self) -> Sequence[Entry]:
-        """The log as it would be stored now, as far as it is loaded."""
+    def _log(self) -> Sequence[Entry]:
+        """Return the log as it would be stored now, as far back as it was loaded."""
         if not (self._tail.raws or self._added):
             raise NeedsOlderEntries
-        self._decoded += map(entries.decode, self._added[len(self._decoded) :])
+        self._added_decoded += map(entries.decode, self._added[len(self._added_decoded) :])
         kept = self._kept()
         most = kept + record.CHECKPOINT_STEPS
-        log = self._tail.decoded[-most:] + self._decoded[-most:]
+        log = self._tail.decoded[-most:] + self._added_decoded[-most:]
         log[-1] = entries.whole_head(log[-1], self._track.private)
         return from_checkpoint(log, kept, self._track.config)
-
-    def _insert(self, operations: list[Operation]) -> Work[list[bytes]]:
-        """Fuses operations that are in order of time; only the first, if it sets entries aside."""
-        track, t = self._track, operations[0].t
-        if operations[0].kind == Kind.PREDICT_TO and t < track.t:
-            raise TooLate(f"t: got {t}, expected the session's {track.t} or later")
-        config, log = track.config, self._entries()
-        is_partial = self._tail.is_partial and len(log) < self._kept()
-        if is_partial and track.backlog and track.backlog.held < np.inf:
-            raise NeedsOlderEntries  # what is set aside may be among the rest
-        timeline = Timeline(config, log, is_partial)
-        longest = config.kept(MOST_SPARE * config.window)
-        timeline.check_reach(t)
-        if strays := (yield from bad_timestamps.strays(timeline, operations[-1].t, longest)):
-            operations = operations[:1]
-            strays = strays if strays[0] is timeline.entries[timeline.position_of(t)] else []
-        inserted = yield from timeline.insert(operations, strays)
-
-        # The states that they passed over are stale. For as long as they are in the history, those
-        # can be worked out only from all the operations that they came behind, and a checkpoint.
-        slack = config.checkpoint_steps - 1
-        spare = min(inserted.depth, longest - config.window + len(operations) - 1) + slack
-        spare = max(spare, track.backlog.spare if track.backlog else 0)
-        toggled = (*(entry.seq for entry in strays), *(-entry.seq for entry in inserted.restored))
-        new, present = [], self._present(inserted, log[-1].point)
-        for number, (operation, own) in enumerate(zip(operations, inserted.own, strict=True), 1):
-            own.flags &= ~record.EVENTS
-            entry = self._entry(operation, _scored_by(present, own), number)
-            entry.backlog = Backlog(inserted.held, spare, entry.seq + config.window + slack)
-            then = replace(entries.unscored(own), flags=own.flags, parts=own.parts or None)
-            replaces_one = number == 1 and (inserted.passes_checkpoint or toggled)
-            if entry.seq % config.checkpoint_steps and not replaces_one:
-                then = entries.as_reported(then)
-            entry.rewind = Rewind(inserted.to if number == 1 else own.t, then, toggled)
-            entry.is_late = operation.t < present.t
-            new.append(entry)
-        return self._add(new)
-
-    def _present(self, inserted: Inserted, head: Point) -> Point:
-        """The replayed present, but with what watchers have said and cannot take back."""
-        track, present = self._track, inserted.present
-        if (watchers := track.config.watchers) is None:
-            return present
-        present = track.config.carried(present, track.config.revision)
-        states = map(np.frombuffer, (present.watched, track.watched))
-        watched, parts = np.where(watchers.rewinds, *states), without_events(head.parts)
-        return replace(present, watched=watched.tobytes(), parts=parts | (present.parts or {}))
-
-
-def without_events(parts: record.Parts | None) -> record.Parts:
-    """Those that still hold after their step."""
-    return {name: part for name, part in (parts or {}).items() if name != "events"}
-
-
-def _scored_by(present: Point, own: Point) -> Point:
-    """What a late reading is answered with: the present, and what its own step did."""
-    flags = own.flags & ~record.UNSTARTED | present.flags & (record.UNSTARTED | record.UNCONVERGED)
-    return replace(entries.with_scores(present, own), flags=flags)
-
-
-def _as_if_late(raw: bytes, head: Entry) -> bytes:
-    """The answer to a reading that came out of order, though its list was sorted to be fused."""
-    entry = entries.decode(raw)
-    point = entries.as_reported(_scored_by(head.point, entry.point))
-    events = (entry.point.parts or {}).get("events")
-    point.parts = without_events(head.point.parts) | ({"events": events} if events else {})
-    return entries.encode(replace(entry, point=point, is_late=entry.operation.t < point.t))

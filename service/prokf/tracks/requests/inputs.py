@@ -1,11 +1,12 @@
-"""What an observation may give in place of the spec's own numbers.
+"""Inputs: the numbers that a step may bring besides its reading, such as its own `std`.
 
-Each input fills one field of a kernel's row. Checks, rows, the record and exports follow from
-`INPUTS`, so a new one needs only a line here and its keys in `spec/requests.py`.
+Each input fills one field of a kernel's row. Checks, rows, entries and exports all follow from
+`INPUTS`, so a new one needs a line here, its keys in `spec/requests.py` and its field in
+`kernels/rows.py`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,31 +14,34 @@ import numpy as np
 from prokf.errors import Invalid
 from prokf.kernels.model import Model
 from prokf.kernels.rows import square
+from prokf.record import Given
 from prokf.spec.base import SMALLEST_STD, check_magnitude, covariance, matrix, sensor_noise
 from prokf.spec.sensors import NO_FIXED_ORIGIN
 
 
 class Input(NamedTuple):
+    """How one input is read from a step and checked."""
+
     keys: tuple[str, ...]
-    """The fields of an observation that give it."""
+    """The fields of a step's body that can give it."""
     read: Callable[..., Sequence[float]]
-    """From the model, the sensor's name and the value of each key, to checked numbers."""
+    """Takes the model, the sensor's name and the value of each key, and returns the numbers."""
     size: Callable[[Model, str], int]
-    """How many numbers that model and sensor take."""
+    """Takes the model and the sensor's name, and returns how many numbers they expect."""
     check: Callable[[Sequence[float]], None] = lambda numbers: None
-    """What else imported numbers must be."""
+    """Checks numbers that come from an export, and so have not been through `read`."""
 
 
-def _index(model: Model, sensor: str) -> int:
+def _sensor_index(model: Model, sensor: str) -> int:
     return model.slots[sensor].number - 1
 
 
 def _noise_size(model: Model, sensor: str) -> int:
-    return model.sensors[_index(model, sensor)].noise.size if sensor else 0
+    return model.sensors[_sensor_index(model, sensor)].noise.size if sensor else 0
 
 
 def _read_noise(model: Model, sensor: str, std: Any, R: Any) -> Sequence[float]:
-    size = len(model.sensors[_index(model, sensor)].noise)
+    size = len(model.sensors[_sensor_index(model, sensor)].noise)
     deviations = [std] * size if type(std) is float else std
     if R is None and len(deviations) == size and min(deviations) >= SMALLEST_STD:
         # Most fleets send a std with every reading, and NumPy would cost more than the step.
@@ -63,7 +67,7 @@ def _read_control(model: Model, _: str, u: list[float]) -> Sequence[float]:
 
 
 def _read_site(model: Model, sensor: str, at: list[float]) -> Sequence[float]:
-    return model.site(_index(model, sensor), at).tolist()
+    return model.site(_sensor_index(model, sensor), at).tolist()
 
 
 def _params_size(model: Model, sensor: str) -> int:
@@ -79,7 +83,9 @@ def _read_params(model: Model, sensor: str, params: dict[str, float]) -> Sequenc
 
 
 def _matrix_size(model: Model, sensor: str) -> int:
-    return np.size(model.sensors[_index(model, sensor)].numbers.get("H", ())) if sensor else 0
+    return (
+        np.size(model.sensors[_sensor_index(model, sensor)].numbers.get("H", ())) if sensor else 0
+    )
 
 
 def _read_matrix(model: Model, sensor: str, H: list[list[float]]) -> Sequence[float]:
@@ -98,14 +104,26 @@ INPUTS = {
     "params": Input(("params",), _read_params, _params_size),
     "H": Input(("H",), _read_matrix, _matrix_size),
 }
-"""By the field of a row."""
-KEYS = frozenset(key for each in INPUTS.values() for key in each.keys)
+"""Each input, by the name of its field in a row."""
+_INPUT_OF_KEY = {key: name for name, each in INPUTS.items() for key in each.keys}
+
+
+def read_inputs(
+    fields: Mapping[str, Any], model: Model, sensor: str, largest: float
+) -> Given | None:
+    """Return the checked inputs among the fields of a step, or None if it gives none."""
+    given: Given = {}
+    for key, name in _INPUT_OF_KEY.items():
+        if fields.get(key) is not None and name not in given:
+            values = list(map(fields.get, INPUTS[name].keys))
+            given[name] = read(name, model, sensor, values, largest)
+    return given or None
 
 
 def read(
     name: str, model: Model, sensor: str, values: Sequence[Any], largest: float
 ) -> Sequence[float]:
-    """`values` are those of the input's keys, and `largest` limits their magnitude."""
+    """Return one input's numbers from the `values` of its keys, none larger than `largest`."""
     for key, value in zip(INPUTS[name].keys, values, strict=True):
         if value is not None and not (type(value) is float and -largest <= value <= largest):
             check_magnitude(value, largest, key)

@@ -29,14 +29,14 @@ def as_current(raw: bytes) -> bytes:
     return raw if raw[0] == record.FORMAT else entries.encode(_DECODERS[raw[0]](raw))
 
 
-def current(raws: Sequence[bytes]) -> list[bytes]:
+def all_as_current(raws: Sequence[bytes]) -> list[bytes]:
     """Check stored entries, and return them in the present format."""
     return list(map(as_current, raws))
 
 
-def current_in(joined: bytes) -> list[bytes]:
+def split_as_current(joined: bytes) -> list[bytes]:
     """Split the joined entries of one commit, and return them checked, in the present format."""
-    return [joined] if record.is_one_sound_entry(joined) else current(record.split(joined))
+    return [joined] if record.is_one_sound_entry(joined) else all_as_current(record.split(joined))
 
 
 def check_sequence(raws: Sequence[bytes]) -> None:
@@ -48,7 +48,7 @@ def check_sequence(raws: Sequence[bytes]) -> None:
 
 def read_log(raws: Sequence[bytes]) -> list[Entry]:
     """Check and decode consecutive stored entries of any format."""
-    checked = current(raws)
+    checked = all_as_current(raws)
     check_sequence(checked)
     return list(map(entries.decode, checked))
 

@@ -1,131 +1,119 @@
-"""Runs of operations, each on one track, through the filter and then through its watchers."""
+"""Runs chains of operations through the filter and then the watchers, many chains to a call.
 
+Steps that come in order (`append.py`) and replays (`replay/recompute.py`) both come through here.
+"""
+
+import struct
 from collections.abc import Sequence
-from itertools import groupby
-from typing import Any, NamedTuple, Protocol
+from itertools import starmap
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec import Struct
 
 from prokf.answers.kernel import compile_watchers
-from prokf.answers.watchers import watch
+from prokf.answers.watchers import Watchers, watch
 from prokf.errors import Invalid
-from prokf.record import Kind, Parts, Point, Tentative
-from prokf.tracks.requests.operations import Operation, rows_of
-from prokf.tracks.state.config import Config
-from prokf.tracks.state.entries import unscored
-from prokf.tracks.stepping.filtering import Kernels, Steps, advance, points_of
-from prokf.tracks.stepping.lockstep import Ask, Work, alone
+from prokf.record import Tentative
+from prokf.tracks.requests.operations import Operation
+from prokf.tracks.state.config import KernelGroup
+from prokf.tracks.state.track import State
+from prokf.tracks.stepping.filtering import run_filter
+from prokf.tracks.stepping.kernels import Kernels
 
 
-class Start(Protocol):
-    """A `Track` or a whole `Point`."""
+class Output(Struct, gc=False):
+    """What the kernels gave for one operation. The bytes are packed float64 numbers."""
 
-    @property
-    def state(self) -> Any: ...
-    @property
-    def t(self) -> float: ...
-    @property
-    def tentative(self) -> Tentative: ...
-    @property
-    def watched(self) -> bytes: ...
-
-
-class Stepped(NamedTuple):
-    rows: np.ndarray
-    steps: Steps
-    """The flags of its outputs include the watchers'."""
-    watched: list[bytes]
-    """By row, the watchers' state."""
-    reports: list[list[float]]
-    """By row, what they say; or nothing, if there are none."""
+    reported: bytes
+    """The part of the filter's state that users see."""
+    private: bytes
+    """The rest of that state."""
+    scores: bytes
+    """The time, the NIS, the log-likelihood and the innovation."""
+    flags: float
+    tentative: Tentative = None
+    watched: bytes = b""
+    """The watchers' state."""
+    report: list[float] = []
+    """The watchers' numbers, which `Watchers.describe` turns into fields of the estimate."""
 
 
-def step(
-    kernels: Kernels,
-    configs: Sequence[Config],
-    starts: Sequence[Start],
-    ranks: Sequence[int],
-    operations: Sequence[Operation],
-) -> Stepped:
-    """All are by row: its spec, its track before its run, and its place in that run.
+class Chain(Struct):
+    """Operations that are run one after another from one state."""
 
-    The specs are of one `Config.group`.
-    """
-    rows = rows_of([config.model for config in configs], operations)
-    rows["state"] = np.frombuffer(b"".join([s.state for s in starts])).reshape(len(rows), -1)
-    rows["since"], rows["chained"] = [start.t for start in starts], ranks
-    firsts = [row for row, rank in enumerate(ranks) if not rank]
-    models, tentatives = [configs[k].model for k in firsts], [starts[k].tentative for k in firsts]
-    steps = advance(kernels.step(models[0].shape), rows, models, tentatives)
-    if (watchers := configs[0].watchers) is None:
-        return Stepped(rows, steps, [b""] * len(rows), [])
-
-    before = np.frombuffer(b"".join([starts[k].watched for k in firsts])).reshape(len(firsts), -1)
-    each: Any = [config.watchers for config in configs]
-    seen = watch(kernels.of(compile_watchers, watchers.shape), each, rows, steps.outputs, before)
-    steps.outputs["flags"] += seen["flags"]
-    states, size = seen["state"].tobytes(), before[0].nbytes
-    watched = [states[first : first + size] for first in range(0, len(states), size)]
-    return Stepped(rows, steps, watched, seen["report"].tolist())
-
-
-class Run(NamedTuple):
-    config: Config
-    start: Point
+    start: State
     operations: Sequence[Operation]
-    is_replay: bool = True
-    """Its points then get only those parts that a late reading may correct."""
+    outputs: Sequence[Output] = ()
+    """One for each operation, once the chain has been run."""
+    failure: Invalid | None = None
+    """Why the outputs cannot be used. Its `item` is the index of the operation at fault."""
 
 
-def run_all(kernels: Kernels, runs: list[Run]) -> list[list[Point] | Invalid]:
-    """The points of each run, with one kernel call for each group."""
-    found: list[Any] = [None] * len(runs)
-    order = sorted(range(len(runs)), key=lambda place: runs[place].config.group)
-    for _, alike in groupby(order, lambda place: runs[place].config.group):
-        places = list(alike)
-        by_row = [
-            (runs[place].config, runs[place].start, rank, operation)
-            for place in places
-            for rank, operation in enumerate(runs[place].operations)
-        ]
-        stepped, end = step(kernels, *zip(*by_row, strict=True)), 0
-        for number, place in enumerate(places):
-            own = slice(end, end := end + len(runs[place].operations))
-            found[place] = stepped.steps.failures.get(number) or _points(runs[place], stepped, own)
-    return found
+def run_chains(kernels: Kernels, chains: Sequence[Chain]) -> None:
+    """Fill in each chain's outputs or its failure. Chains that share kernels share a call."""
+    groups: dict[KernelGroup, list[Chain]] = {}
+    for chain in chains:
+        groups.setdefault(chain.start.config.group, []).append(chain)
+    for group in groups.values():
+        _run_group(kernels, group)
 
 
-def _points(run: Run, stepped: Stepped, rows: slice) -> list[Point]:
-    points = points_of(stepped.steps, run.start, rows)
-    if watchers := run.config.watchers:
-        for row, point in enumerate(points, rows.start):
-            parts: Parts = {}
-            for each, own in zip(watchers.watches, watchers.shape.report_slices, strict=True):
-                if each.rewinds or not run.is_replay:
-                    each.describe(stepped.reports[row][own], parts)
-            point.watched, point.parts = stepped.watched[row], parts
-    return points
+def _run_group(kernels: Kernels, chains: list[Chain]) -> None:
+    packed_rows = []
+    models = []
+    tentatives = []
+    for chain in chains:
+        start = chain.start
+        is_chained = False
+        for operation in chain.operations:
+            packed_rows.append(start.config.packer.row(start.state, start.t, is_chained, operation))
+            is_chained = True
+        models.append(start.config.model)
+        tentatives.append(start.tentative)
+    rows = bytearray().join(packed_rows)
+
+    config = chains[0].start.config
+    filtered = run_filter(kernels.step(config.model.shape), rows, models, tentatives)
+    outputs = list(starmap(Output, config.packer.split_outputs(filtered.outputs)))
+    for row, tentative in filtered.tentatives.items():
+        outputs[row].tentative = tentative
+    for index, failure in filtered.failures.items():
+        chains[index].failure = failure
+    if config.watchers:
+        _run_watchers(kernels, chains, rows, filtered.outputs, outputs)
+
+    end = 0
+    for chain in chains:
+        first = end
+        end += len(chain.operations)
+        chain.outputs = outputs[first:end]
 
 
-def replaying(config: Config, point: Point, operations: Sequence[Operation]) -> Work[list[Point]]:
-    """The state after each operation, each under the spec of its own revision."""
-    points: list[Point] = []
-    for (revision, is_retune), group in groupby(
-        operations, lambda operation: (operation.revision, operation.kind == Kind.RETUNE)
-    ):
-        then, run = config.at(revision), list(group)
-        for first in range(0, len(run), then.model.rows_per_call):
-            part = run[first : first + then.model.rows_per_call]
-            start = config.carried(points[-1] if points else point, revision)
-            if is_retune:
-                points += [replace(unscored(start), t=operation.t) for operation in part]
-            else:
-                points += yield Ask(run_all, Run(then, start, part))
-    return points
-
-
-def replay(
-    config: Config, kernels: Kernels, point: Point, operations: Sequence[Operation]
-) -> list[Point]:
-    return alone(kernels, replaying(config, point, operations))
+def _run_watchers(
+    kernels: Kernels,
+    chains: list[Chain],
+    rows: bytearray,
+    filter_outputs: bytearray,
+    outputs: list[Output],
+) -> None:
+    """Show the filter's rows and outputs to the watchers, and add what they say to `outputs`."""
+    watchers_by_row: list[Watchers] = []
+    for chain in chains:
+        assert chain.start.config.watchers is not None
+        watchers_by_row += [chain.start.config.watchers] * len(chain.operations)
+    shape = watchers_by_row[0].shape
+    filter_shape = chains[0].start.config.model.shape
+    states = b"".join([chain.start.watched for chain in chains])
+    seen = watch(
+        kernels.of(compile_watchers, shape),
+        watchers_by_row,
+        np.frombuffer(rows, filter_shape.row),
+        np.frombuffer(filter_outputs, filter_shape.output),
+        np.frombuffer(states).reshape(len(chains), -1),
+    )
+    layout = f"<{8 * shape.state_size}s {shape.output.itemsize // 8 - shape.state_size}d"
+    unpacked = struct.iter_unpack(layout, seen.view(np.uint8).data)
+    for output, (state, *report, flags) in zip(outputs, unpacked, strict=True):
+        output.watched = state
+        output.report = report
+        output.flags += flags

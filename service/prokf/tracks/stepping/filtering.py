@@ -1,103 +1,116 @@
-"""Takes tracks through their rows, in the order given. Every step of any kind comes through here.
+"""Runs rows through the filter. Every step of any kind comes through `run_filter`.
 
-One kernel call does all rows. Only a track that has not started, has a rival, or meets a doubted
-or impossible step is then gone through on the host.
+One kernel call does all the rows. Python then goes through a chain row by row only if its track has
+not started, has a rival, or meets a doubted reading or a number that is not finite.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from prokf.errors import Invalid
-from prokf.kernels.loop import Builder, Checkpoint, Kernel
+from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
 from prokf.kernels.rows import NOT_FINITE
-from prokf.kernels.shape import Shape
-from prokf.kernels.smoother import compile_smoother
 from prokf.record import DOUBTED, Point, Tentative, Waiting
 from prokf.tracks.stepping import rivals, starting
 
 FIRST_STRIDE = 16
-"""Rows run ahead after the host has changed a state. It doubles while they prove right."""
+"""How many rows are run again after Python has changed a state. It doubles while they hold."""
 
 
-class Kernels(NamedTuple):
-    """Where compiled kernels come from."""
+class Filtered(NamedTuple):
+    """What the filter made of the rows of some chains."""
 
-    of: Callable[[Builder, Any], Kernel]
-    """What a builder makes of a shape."""
-    builder: Builder
-    """Of steps, for the device that was chosen."""
-    checkpoint: Checkpoint = lambda: None
-    """What they call between rows, which raises if the work is to stop."""
-
-    def step(self, shape: Shape) -> Kernel:
-        return self.of(self.builder, shape)
-
-    def smoother(self, shape: Shape) -> Kernel:
-        return self.of(compile_smoother, shape)
-
-
-class Steps(NamedTuple):
-    outputs: np.ndarray
+    outputs: bytearray
     tentatives: dict[int, Tentative]
-    """By row, where there is one."""
+    """By row, the rival or the waiting readings that its track has after it, if any."""
     failures: dict[int, Invalid]
-    """By track. Its `item` is the place of the step at fault among that track's."""
+    """By chain, why it failed. The refusal's `item` is the index of the row in that chain."""
 
 
-def advance(
-    kernel: Kernel, rows: np.ndarray, models: Sequence[Model], tentatives: Sequence[Tentative]
-) -> Steps:
-    """Each track's rows start with an unchained one. It has a model and perhaps a `Tentative`."""
+def run_filter(
+    kernel: Kernel,
+    rows: bytearray | memoryview,
+    models: Sequence[Model],
+    tentatives: Sequence[Tentative],
+) -> Filtered:
+    """Filter the rows of several chains, which lie end to end and may be written to.
+
+    `models` and `tentatives` have an item for each chain. All the models have one shape.
+    """
     if not any(tentatives):
-        outputs = kernel(rows)
-        if max(outputs["flags"].tolist()) < DOUBTED:
-            return Steps(outputs, {}, {})
-    firsts = np.flatnonzero(rows["chained"] == 0)
-    bounds = [*firsts.tolist(), len(rows)]
+        outputs = kernel.run(rows)
+        width = kernel.output.itemsize // 8
+        flags = memoryview(outputs).cast("d")[width - 1 :: width]
+        if max(flags) < DOUBTED:
+            return Filtered(outputs, {}, {})
+    table = np.frombuffer(rows, models[0].shape.row)
+    bounds = [*np.flatnonzero(table["chained"] == 0).tolist(), len(table)]
     if any(tentatives):
-        has_started = np.repeat([not isinstance(m, Waiting) for m in tentatives], np.diff(bounds))
-        outputs = np.zeros(len(rows), models[0].shape.output)
-        if has_started.any():
-            outputs[has_started] = kernel(rows[has_started])
+        outputs = _run_started_tracks(kernel, table, bounds, tentatives)
 
-    steps = Steps(outputs, {}, {})
-    is_unusual = (np.maximum.reduceat(outputs["flags"], firsts) >= DOUBTED).tolist()
-    for track, tentative in enumerate(tentatives):
-        if tentative or is_unusual[track]:
-            own = slice(bounds[track], bounds[track + 1])
+    filtered = Filtered(outputs, {}, {})
+    output_table = np.frombuffer(outputs, kernel.output)
+    has_doubts = (np.maximum.reduceat(output_table["flags"], bounds[:-1]) >= DOUBTED).tolist()
+    for chain, tentative in enumerate(tentatives):
+        if tentative or has_doubts[chain]:
+            own = slice(bounds[chain], bounds[chain + 1])
             try:
-                found = _go_through(models[track], kernel, rows[own], outputs[own], tentative)
-                steps.tentatives.update({own.start + row: kept for row, kept in found.items()})
+                after = _review(models[chain], kernel, table[own], output_table[own], tentative)
             except Invalid as refusal:
-                steps.failures[track] = refusal
-    return steps
+                filtered.failures[chain] = refusal
+            else:
+                filtered.tentatives.update({own.start + row: kept for row, kept in after.items()})
+    return filtered
 
 
-def _go_through(
+def _run_started_tracks(
+    kernel: Kernel, rows: np.ndarray, bounds: list[int], tentatives: Sequence[Tentative]
+) -> bytearray:
+    """Run the kernel, but leave zeros as the outputs of tracks that have no state yet."""
+    has_started = [not isinstance(tentative, Waiting) for tentative in tentatives]
+    is_run = np.repeat(has_started, np.diff(bounds))
+    outputs = bytearray(len(rows) * kernel.output.itemsize)
+    if is_run.any():
+        np.frombuffer(outputs, kernel.output)[is_run] = kernel(rows[is_run])
+    return outputs
+
+
+def _review(
     model: Model, kernel: Kernel, rows: np.ndarray, outputs: np.ndarray, tentative: Tentative
 ) -> dict[int, Tentative]:
-    """Corrects one track's outputs in place, and gives its `Tentative` after each row."""
+    """Apply the rules for starting and for rivals to one chain, correcting `outputs` in place.
+
+    Return the track's `Tentative` after each row that leaves it one.
+    """
     tentatives: dict[int, Tentative] = {}
-    points, flags = outputs["point"], outputs["flags"]
-    index, sound_until, stride = 0, len(rows), FIRST_STRIDE
+    points = outputs["point"]
+    flags = outputs["flags"]
+    index = 0
+    valid_until = len(rows)  # outputs from here on came from a state that has since been changed
+    stride = FIRST_STRIDE
     while index < len(rows):
-        row, output = rows[index : index + 1], outputs[index : index + 1]
+        row = rows[index : index + 1]
+        output = outputs[index : index + 1]
         if index:
-            row["state"], row["since"] = points["state"][index - 1], points["t"][index - 1]
-        if index == sound_until and not isinstance(tentative, Waiting):
-            sound_until, stride = min(index + stride, len(rows)), 2 * stride
-            outputs[index:sound_until] = kernel(rows[index:sound_until])
+            row["state"] = points["state"][index - 1]
+            row["since"] = points["t"][index - 1]
+        if index == valid_until and not isinstance(tentative, Waiting):
+            valid_until = min(index + stride, len(rows))
+            stride *= 2
+            outputs[index:valid_until] = kernel(rows[index:valid_until])
 
         if isinstance(tentative, Waiting):
-            tentative, is_changed = starting.hear(model, kernel, row, output, tentative), True
+            tentative = starting.step_unstarted(model, kernel, row, output, tentative)
+            is_changed = True
         elif tentative is None and flags[index] < DOUBTED:
-            index += int(np.append(flags[index:sound_until] >= DOUBTED, True).argmax())
+            # Skip to the next doubted row, or to the end of the valid outputs.
+            index += int(np.append(flags[index:valid_until] >= DOUBTED, True).argmax())
             continue
         elif flags[index] < NOT_FINITE:
-            tentative, is_changed = rivals.judge(model, kernel, row, output, tentative)
+            tentative, is_changed = rivals.step_with_rival(model, kernel, row, output, tentative)
         if flags[index] >= NOT_FINITE:
             raise Invalid(
                 f"the step from t = {row['since'][0]} to t = {row['t'][0]} gave a number that is "
@@ -105,34 +118,40 @@ def _go_through(
                 item=index,
             )
         if is_changed:
-            sound_until, stride = index + 1, FIRST_STRIDE
+            valid_until = index + 1
+            stride = FIRST_STRIDE
         if tentative:
             tentatives[index] = tentative
         index += 1
     return tentatives
 
 
-def advance_from(model: Model, kernel: Kernel, point: Point, rows: np.ndarray) -> Steps:
-    """One track's rows, from `point`. Raises its failure."""
-    rows["state"][0], rows["since"][0], rows["chained"][0] = point.state, point.t, 0
-    steps = advance(kernel, rows, [model], [point.tentative])
-    if steps.failures:
-        raise steps.failures[0]
-    return steps
+class FilteredArray(NamedTuple):
+    """What the filter made of one chain that was given as an array."""
+
+    outputs: np.ndarray
+    tentatives: dict[int, Tentative]
+
+    def last_point(self, start: Point) -> Point:
+        """Return the state after the last row. `start` is the one before the first."""
+        last = self.outputs[-1]
+        point = last["point"]
+        return Point(
+            start.form,
+            start.revision,
+            t=float(point["t"]),
+            state=point["state"],
+            flags=int(last["flags"]),
+            tentative=self.tentatives.get(len(self.outputs) - 1),
+        )
 
 
-def points_of(steps: Steps, start: Point, rows: slice = slice(None)) -> list[Point]:
-    """The outputs of `advance_from`, as objects."""
-    outputs = steps.outputs[rows]
-    points = outputs["point"]
-    tentatives = map(steps.tentatives.get, range(len(steps.outputs))[rows])
-    columns = (
-        points["t"].tolist(),
-        points["state"],
-        outputs["flags"].astype(int).tolist(),
-        tentatives,
-    )
-    scores = (points[name].tolist() for name in ("nis", "log_likelihood", "innovation"))
-    return [
-        Point(start.form, start.revision, *fields) for fields in zip(*columns, *scores, strict=True)
-    ]
+def filter_array(model: Model, kernel: Kernel, start: Point, rows: np.ndarray) -> FilteredArray:
+    """Filter an array of chained rows from `start`, as files are. Raise `Invalid` if one fails."""
+    rows["state"][0] = start.state
+    rows["since"][0] = start.t
+    rows["chained"][0] = 0
+    filtered = run_filter(kernel, rows.view(np.uint8).data, [model], [start.tentative])
+    if filtered.failures:
+        raise filtered.failures[0]
+    return FilteredArray(np.frombuffer(filtered.outputs, kernel.output), filtered.tentatives)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from prokf.kernels.gate import GAP, YOUNG, Support
+from prokf.kernels.gate import GAP_INTERVALS, YOUNG_READINGS, Support
 from prokf.kernels.loop import Kernel
 from prokf.kernels.model import Model
 from prokf.kernels.rows import NOT_FINITE
-from prokf.kernels.step import NULL_ISLAND
+from prokf.kernels.step import NULL_ISLAND_DEGREES
 from prokf.models.geodesy import Chart
 from prokf.record import DOUBTED, FALSE_START, RESTARTED, SURPRISING, Rival
 from prokf.tracks.stepping.starting import reading_of
@@ -47,7 +47,7 @@ class Jump(NamedTuple):
     """The speed that the track itself has, for comparison."""
 
 
-def judge(
+def step_with_rival(
     model: Model, kernel: Kernel, row: np.ndarray, output: np.ndarray, rival: Rival | None
 ) -> tuple[Rival | None, bool]:
     """Apply the rules to one row. Return the rival after it, and whether `output` was changed."""
@@ -104,7 +104,9 @@ def _is_scatter(rival: Rival | None, support: Support) -> bool:
     """
     if rival is None or rival.is_displaced:
         return False
-    return rival.needs <= READINGS_TO_TAKE_OVER or support.silence > GAP * support.interval
+    return (
+        rival.needs <= READINGS_TO_TAKE_OVER or support.silence > GAP_INTERVALS * support.interval
+    )
 
 
 def _start_rival(
@@ -117,7 +119,7 @@ def _start_rival(
     shape = model.shape
     sensor = int(row["sensor"][0])
     track = _state_of(output)
-    is_settled = support.readings > YOUNG
+    is_settled = support.readings > YOUNG_READINGS
     start = model.first_state([reading_of(model, row)], track if is_settled else None)
     if start is None:
         return None, False
@@ -145,7 +147,7 @@ def _start_rival(
 def _take_over(model: Model, output: np.ndarray, rival: Rival, sensor: int) -> Rival | None:
     """Make the rival the track. Return the old track as a rival, if it is worth keeping."""
     track = _state_of(output)
-    is_young = model.shape.support_of(track).readings <= YOUNG
+    is_young = model.shape.support_of(track).readings <= YOUNG_READINGS
     is_false_start = is_young or is_at_null_island(model, track)
     displaced = None if is_false_start else _displaced(model, output, sensor, DISPLACED_LIFE)
     if displaced is not None and rival.is_displaced and rival.sensor != sensor:
@@ -191,7 +193,9 @@ def _reads_null_island(model: Model, row: np.ndarray) -> bool:
 
 def is_at_null_island(model: Model, state: np.ndarray) -> bool:
     """Return whether a state is at latitude and longitude 0, 0, as receivers with no fix report."""
-    return model.shape.geodetic and bool(np.abs(state[model.shape.geo][:2]).max() < NULL_ISLAND)
+    return model.shape.geodetic and bool(
+        np.abs(state[model.shape.geo][:2]).max() < NULL_ISLAND_DEGREES
+    )
 
 
 def _offset(place: np.ndarray, other: np.ndarray) -> np.ndarray:

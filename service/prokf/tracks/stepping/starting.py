@@ -8,7 +8,7 @@ from prokf.kernels.rows import NOT_FINITE, OWN_NUMBERS
 from prokf.record import DOUBTED, MISSING, SCREENED, UNSTARTED, Kind, Reading, Waiting
 from prokf.tracks.requests.inputs import INPUTS
 
-MOST_WAITING = 32
+MAX_WAITING_READINGS = 32
 """A track that has not started keeps this many of its latest readings."""
 _REPLAY_FLAGS = (DOUBTED - 1) | NOT_FINITE
 """The flags that the step which starts a track takes over from the replay of its readings."""
@@ -29,7 +29,7 @@ def reading_of(model: Model, row: np.ndarray) -> Reading:
     return Reading(index, float(row["t"][0]), y.copy(), noise.copy(), row["at"][0].copy(), own)
 
 
-def hear(
+def step_unstarted(
     model: Model, kernel: Kernel, row: np.ndarray, output: np.ndarray, waiting: Waiting
 ) -> Waiting | None:
     """Run one row for a track that has not started, and write the result into `output`.
@@ -46,7 +46,7 @@ def hear(
         reading = reading_of(model, row)
         flags = _reading_flags(reading, row)
         if not flags & MISSING:
-            waiting = Waiting((*waiting.readings, reading)[-MOST_WAITING:])
+            waiting = Waiting((*waiting.readings, reading)[-MAX_WAITING_READINGS:])
             start = model.first_state(waiting.readings)
     if start is None:
         output["flags"] = flags | UNSTARTED
