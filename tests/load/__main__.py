@@ -5,9 +5,21 @@ import tempfile
 from pathlib import Path
 
 from prokf.kernels import runtime
-from tests.load import bridge, bulk, files, fleet, kernels, memory, real, service, starts
+from tests.load import (
+    against_release,
+    bridge,
+    bulk,
+    files,
+    fleet,
+    kernels,
+    memory,
+    real,
+    service,
+    starts,
+)
 
-SECTIONS = ("starts", "files", "kernels", "service", "bulk", "real", "bridge", "fleet", "memory")
+PUBLISHED = ("starts", "files", "kernels", "service", "bulk", "real", "bridge", "fleet", "memory")
+SECTIONS = (*PUBLISHED, "release")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
@@ -26,10 +38,11 @@ with tempfile.TemporaryDirectory(dir="/tmp") as name:
         "real": lambda: real.run(Path(name), arguments.brief),
         "bridge": lambda: bridge.run(Path(name), arguments.brief),
         "fleet": lambda: fleet.run(Path(name), arguments.brief),
+        "release": lambda: against_release.run(Path(name), arguments.brief),
         "memory": lambda: memory.run(Path(name), arguments.brief),
     }
     for section in arguments.only:
         print(f"\n{section}", flush=True)
         report = runs[section]()
-        if arguments.write:
+        if arguments.write and section in PUBLISHED:
             report.write(section)

@@ -12,6 +12,7 @@ import numpy as np
 from websockets.frames import Frame, Opcode
 
 READINGS = (3 * np.random.default_rng(0).normal(size=(1000, 2))).round(4).tolist()
+_rng = np.random.default_rng(2)
 
 
 class Timing(NamedTuple):
@@ -52,14 +53,39 @@ def _connect(port):
     return connection
 
 
+def _steps(path, sessions, count, rng, key=None):
+    """HTTP requests that each have one reading, for a random one of so many sessions."""
+    head = "POST {} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+    head += f"Authorization: Bearer {key}\r\n" if key else ""
+    head += "Content-Length: {}\r\n\r\n"
+    bodies = [json.dumps({"y": READINGS[k]}) for k in rng.integers(len(READINGS), size=count)]
+    return [(head.format(path % rng.integers(sessions), len(b)) + b).encode() for b in bodies]
+
+
+def in_turn(port, path, sessions, count, key=None):
+    """Sends lone steps over one HTTP connection, each once the last is answered.
+
+    A round of these is far shorter than wrk's second, so rivals can take many turns.
+    """
+    requests, latencies = _steps(path, sessions, count, _rng, key), []
+    with _connect(port) as connection:
+        for request in requests:
+            start = time.perf_counter()
+            connection.sendall(request)
+            reply = connection.recv(65536)
+            assert reply.startswith(b"HTTP/1.1 200"), reply
+            while not reply.endswith(b"}"):
+                reply = connection.recv(65536)
+                assert reply, "the server closed the connection"
+            latencies.append(time.perf_counter() - start)
+    return summarize(latencies, sum(latencies))
+
+
 def fixed_rate(port, path, sessions, rate, seconds):
     """Latencies at Poisson arrivals, each counted from when it was due and not when it was sent."""
     rng = np.random.default_rng(1)
     due = rng.exponential(1 / rate, int(rate * seconds)).cumsum()
-    head = "POST {} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
-    head += "Content-Length: {}\r\n\r\n"
-    bodies = [json.dumps({"y": READINGS[k % 1000]}) for k in range(len(due))]
-    requests = [(head.format(path % rng.integers(sessions), len(b)) + b).encode() for b in bodies]
+    requests = _steps(path, sessions, len(due), rng)
     connections = [_connect(port) for _ in range(64)]
     # select() can wait for less than a millisecond, which epoll cannot.
     idle, selector, latencies, sent = list(connections), selectors.SelectSelector(), [], 0

@@ -4,7 +4,7 @@ import os
 import subprocess
 from pathlib import Path
 
-LATEST = "933c488"
+LATEST = "f7a3f1d"
 
 
 def released_env(folder, commit=LATEST):

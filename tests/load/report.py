@@ -9,6 +9,7 @@ from tests.pages import markdown_table, replace_section
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 COMPARE = {"≤": operator.le, "≥": operator.ge, "<": operator.lt}
+FEWEST_FOR_A_MARGIN = 15
 
 
 class Rounds:
@@ -16,9 +17,11 @@ class Rounds:
 
     def __init__(self, rounds, **measurements):
         self._samples = {name: [] for name in measurements}
+        names = list(measurements)
         for _ in range(rounds):
-            for name, measure in measurements.items():
-                self._samples[name].append(measure())
+            for name in names:
+                self._samples[name].append(measurements[name]())
+            names.reverse()  # so that none always runs in the wake of the same rival
 
     def medians(self):
         return {name: np.median(samples, axis=0) for name, samples in self._samples.items()}
@@ -29,7 +32,19 @@ class Rounds:
             [getattr(sample, field) if field else sample for sample in self._samples[key]]
             for key in (name, rival)
         )
-        return float(np.median(np.divide(ours, theirs)))
+        return Ratio(np.divide(ours, theirs))
+
+
+class Ratio(float):
+    """The median of the rounds' ratios. With enough rounds, `margin` is half its 95% interval."""
+
+    def __new__(cls, ratios):
+        ratio = super().__new__(cls, np.median(ratios))
+        ratio.margin = None
+        if len(ratios) >= FEWEST_FOR_A_MARGIN:
+            resampled = np.random.default_rng(0).choice(ratios, (2000, len(ratios)))
+            ratio.margin = np.ptp(np.percentile(np.median(resampled, axis=1), [2.5, 97.5])) / 2
+        return ratio
 
 
 class Report:
@@ -44,7 +59,10 @@ class Report:
 
     def ratio(self, name, value, unit="×", verdict="", target=""):
         assert np.isfinite(value)
-        self.ratios.append([name, (f"{value:,.2f}" if unit == "×" else f"{value:,.0f}") + unit])
+        text = (f"{value:,.2f}" if unit == "×" else f"{value:,.0f}") + unit
+        if (margin := getattr(value, "margin", None)) is not None:
+            text += f" ± {max(margin, 0.01):.2f}"
+        self.ratios.append([name, text])
         print(f"{verdict:5}{name}: {self.ratios[-1][1]} {target}", flush=True)
 
     def target(self, name, value, comparison, bound, unit="×"):

@@ -11,13 +11,13 @@ import httpx
 import numpy as np
 
 from prokf.keys import file
-from tests.load.generators import READINGS, cpu_spent, fixed_rate, summarize, websocket, wrk
+from tests.load.generators import READINGS, fixed_rate, in_turn, summarize, websocket
 from tests.load.kernels import PLANE
-from tests.load.released import released_env
 from tests.load.report import PAGE, Report, Rounds
 from tests.servers import Process, Service
 
 ARRIVALS = 500
+STEPS_A_ROUND = 300
 
 
 class Baselines(Process):
@@ -53,14 +53,9 @@ def path_of(method):
     return f"/v1/sessions/{method}-%d/observations"
 
 
-def cpu_per_step(service):
-    before = cpu_spent([service])
-    return 1 / wrk(service.port, path_of("pro"), 1000, 1, 1).rate * (cpu_spent([service]) - before)
-
-
 def run(folder, brief, write):
     report = Report("Through the service", "p50, ms", "p99, ms", "steps/s")
-    rounds, seconds = (1, 1) if brief else (7, 2)
+    rounds, spells, seconds = (1, 1, 1) if brief else (80, 4, 2)
     methods = ("kf", "pro") if brief else ("kf", "pro", "auto")
 
     def compare(name, rounds, **measurements):
@@ -83,16 +78,12 @@ def run(folder, brief, write):
         if not brief:
             populate(ours, "paper", 1000, method="pro", reacquire=False)
             routes["pro without `reacquire`"] = ours.port, path_of("paper")
-        if not brief and (env := released_env(folder)):
-            old = stack.enter_context(Service(folder / "service-released", base_env=env))
-            populate(old, "pro", 1000)
-            routes["released"] = old.port, path_of("pro")
         routes |= {"DIY": (theirs.port, "/diy/%d"), "empty route": (theirs.port, "/empty/%d")}
-        loads = {name: partial(wrk, *route, 1000) for name, route in routes.items()}
+        loads = {
+            name: partial(in_turn, *route, 1000, STEPS_A_ROUND) for name, route in routes.items()
+        }
 
-        lone = compare(
-            "HTTP, 1 connection", 2 * rounds - 1, **{n: partial(f, 1, 1) for n, f in loads.items()}
-        )
+        lone = compare("HTTP, 1 connection", rounds, **loads)
         against_kf("HTTP", lone)
         report.ratio("PrO ÷ empty route, p50", lone.ratio("pro", "empty route", "p50"))
         report.target("PrO ÷ DIY, p50", lone.ratio("pro", "DIY", "p50"), "<", 1)
@@ -100,24 +91,18 @@ def run(folder, brief, write):
             report.target("`auto` ÷ KF over HTTP, p50", lone.ratio("auto", "kf", "p50"), "≤", 1.25)
             cost = lone.ratio("pro", "pro without `reacquire`", "p50")
             report.target("PrO with `reacquire` ÷ without, p50", cost, "≤", 1.05)
-        if "released" in routes:
-            servers = {"ours": ours, "released": old}
-            costs = {name: partial(cpu_per_step, server) for name, server in servers.items()}
-            cost = Rounds(2 * rounds - 1, **costs).ratio(*servers)
-            report.target("A lone step ÷ released, CPU of the worker and Redis", cost, "≤", 1.05)
-            report.ratio("A lone step ÷ released, p50", lone.ratio("pro", "released", "p50"))
 
         steps = [{"y": y} for y in READINGS]
         sockets = {
             method: partial(
-                websocket, ours.port, f"/v1/sessions/{method}-0/stream", steps, 1, 1, 0.4
+                websocket, ours.port, f"/v1/sessions/{method}-0/stream", steps, 1, 1, 0.2
             )
             for method in ("kf", "pro")
         }
-        against_kf("the websocket", compare("Websocket, in turn", 3 * rounds - 2, **sockets))
+        against_kf("the websocket", compare("Websocket, in turn", rounds, **sockets))
 
         latencies = {name: [] for name in ("empty route", "kf", "pro", "DIY")}
-        for _ in range((rounds + 1) // 2):
+        for _ in range(spells):
             for name, samples in latencies.items():
                 samples.extend(fixed_rate(*routes[name], 1000, ARRIVALS, seconds))
         for name, samples in latencies.items():
@@ -130,7 +115,7 @@ def run(folder, brief, write):
         for service, count in sizes.items():
             populate(service, "pro", count)
         loads = {
-            f"{n:,} sessions": partial(wrk, s.port, path_of("pro"), n, 1, 1)
+            f"{n:,} sessions": partial(in_turn, s.port, path_of("pro"), n, STEPS_A_ROUND)
             for s, n in sizes.items()
         }
         small, large = loads
@@ -139,7 +124,7 @@ def run(folder, brief, write):
 
     with ExitStack() as stack:
         loads = with_and_without_a_key(stack, folder)
-        keyed = compare("HTTP, 1 connection", 2 * rounds - 1, **loads)
+        keyed = compare("HTTP, 1 connection", rounds, **loads)
         report.target("A key among 10,000 ÷ no key, p50", keyed.ratio(*loads, "p50"), "≤", 1.03)
     return report
 
@@ -154,7 +139,7 @@ def with_and_without_a_key(stack, folder):
     for name, key, flags in (("a key", secret, ("--keys", path)), ("no key", None, ())):
         service = stack.enter_context(Service(folder / name.replace(" ", "-"), *flags))
         populate(service, "pro", 1000, key and {"Authorization": f"Bearer {key}"})
-        loads[name] = partial(wrk, service.port, path_of("pro"), 1000, 1, 1, key)
+        loads[name] = partial(in_turn, service.port, path_of("pro"), 1000, STEPS_A_ROUND, key)
     return loads
 
 

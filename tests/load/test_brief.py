@@ -13,5 +13,5 @@ def test_the_benchmarks_run():
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     sections = run.stdout.strip().split("\n\n")
-    assert len(sections) == 9
+    assert len(sections) == 10
     assert all(re.search(r"^(pass|miss|skipped:) ", part, re.MULTILINE) for part in sections)

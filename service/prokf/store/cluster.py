@@ -72,7 +72,7 @@ class Cluster:
         return {self.link(node): tag for node, tag in found.items()}
 
     async def refresh(self) -> None:
-        """Learn the slots from the first node that knows them. One that has failed is asked last."""
+        """Learn the slots from the first node that knows them, asking a failed one last."""
         self._is_stale = False
         failure: BaseException = exceptions.ClusterDownError("no node serves any slot")
         nodes = dict.fromkeys(self._members + self._seeds)
