@@ -100,6 +100,7 @@ class Worker:
 async def count(redis, send, bodies, readings):
     """Returns the counts for each of the `readings` in the bodies, and the bytecodes' places."""
     by_function = Counter()
+    metrics.write_tallies()
     redis.client.config_resetstat()
     with tracing(by_function):
         for body in bodies:

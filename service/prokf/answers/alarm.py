@@ -5,6 +5,7 @@ fires far more often than it claims. This alarm keeps to its stated rate by lear
 the session's own readings.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -247,7 +248,7 @@ class AlarmWatch:
             return state
         return np.append(state[: len(FRESH_TAIL)], self.fresh[len(FRESH_TAIL) :])
 
-    def describe(self, report: list[float], parts: Parts) -> None:
+    def describe(self, report: Sequence[float], parts: Parts) -> None:
         pass
 
 

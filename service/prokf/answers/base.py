@@ -4,6 +4,7 @@ As with a motion model, the part that is compiled, a `Watcher`, holds only shape
 share a kernel. Its numbers, and the names that users gave, are in a `Watch`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -87,5 +88,5 @@ class Watch(Protocol):
     def carried(self, old: Any, state: np.ndarray) -> np.ndarray:
         """Return the state after a retune, given `old`, a watch of this class, and its state."""
 
-    def describe(self, report: list[float], parts: Parts) -> None:
+    def describe(self, report: Sequence[float], parts: Parts) -> None:
         """Add one step's report to the parts of its estimate."""

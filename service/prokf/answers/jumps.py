@@ -1,6 +1,7 @@
 """The watcher for jumps: changes of level between one steady stretch of estimates and the next."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ class JumpsWatch:
     def carried(self, old: "JumpsWatch", state: np.ndarray) -> np.ndarray:
         return state if old.watcher == self.watcher else self.fresh
 
-    def describe(self, report: list[float], parts: Parts) -> None:
+    def describe(self, report: Sequence[float], parts: Parts) -> None:
         if report[0] < math.inf:
             event = {"type": "jump", "size": report[1:], "t": report[0]}
             parts.setdefault("events", []).append(event)

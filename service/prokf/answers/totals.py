@@ -1,5 +1,6 @@
 """Distance, rise, fall and moving time, without the jitter that summing estimates would add."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -161,7 +162,7 @@ class TotalsWatch:
     def carried(self, old: "TotalsWatch", state: np.ndarray) -> np.ndarray:
         return state if old.watcher.axes == self.watcher.axes else self.fresh
 
-    def describe(self, report: list[float], parts: Parts) -> None:
+    def describe(self, report: Sequence[float], parts: Parts) -> None:
         parts["totals"] = {name: report[index] for name, index in self._asked}
 
 

@@ -72,7 +72,7 @@ class Watchers:
                     carried[own] = watch.carried(earlier, state[old_slice])
         return carried
 
-    def describe(self, report: list[float]) -> Parts:
+    def describe(self, report: Sequence[float]) -> Parts:
         """Return the parts that one step's report adds to its estimate, in their stored form."""
         parts: Parts = {}
         for watch, own in self._reporters:

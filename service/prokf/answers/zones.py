@@ -216,7 +216,7 @@ class ZonesWatch:
                 carried[:, index] = state.reshape(2, -1)[:, old.names.index(name)]
         return carried.ravel()
 
-    def describe(self, report: list[float], parts: Parts) -> None:
+    def describe(self, report: Sequence[float], parts: Parts) -> None:
         count = len(self.names)
         room = self.watcher.room
         codes = tuple(report[:count])

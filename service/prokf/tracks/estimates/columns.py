@@ -9,7 +9,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, count
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -48,8 +48,8 @@ class _Reader:
     """Functions that each unpack some numbers from an entry of one form."""
 
     def __init__(self, form: Form) -> None:
-        def numbers(start: int, count: int) -> Callable[[bytes], tuple[float, ...]]:
-            return struct.Struct(f"<{HEADER_BYTES + 8 * start}x{count}d").unpack_from
+        def numbers(start: int, size: int) -> Callable[[bytes], tuple[float, ...]]:
+            return struct.Struct(f"<{HEADER_BYTES + 8 * start}x{size}d").unpack_from
 
         triangle_size = form.states * (form.states + 1) // 2
         self.mean = numbers(0, form.states)
@@ -58,7 +58,7 @@ class _Reader:
         self.noise_scale = numbers(form.reported - 1, 1)
         self.innovation = numbers(form.reported + 3, form.components)
         self.y = numbers(form.reported + 3 + form.components, form.components)
-        self.notes = slice(form.notes_start, -record.CHECKSUM_BYTES)
+        self.notes = itemgetter(slice(form.notes_start, -record.CHECKSUM_BYTES))
 
         seq_start = record.header_offset("seq")
         seq_to_flags = record.header_offset("flags") - seq_start - 8
@@ -85,7 +85,7 @@ def read_columns(
     read = _reader_of(form)
     seqs, all_flags, times, all_nis, log_likelihoods = zip(*map(read.scalars, raws), strict=True)
     readings = list(map(read.y, raws))
-    all_notes = [record.decode_notes(raw[read.notes]) for raw in raws]
+    all_notes = list(map(record.decode_notes, map(read.notes, raws)))
     by_field: dict[str, Sequence[Any]] = {
         "session": sessions,
         "seq": seqs,
@@ -113,12 +113,13 @@ def read_columns(
     _add_optional_fields(by_field, all_notes, all_flags)
 
     corrections = {}
-    for row, notes in enumerate(all_notes):
+    for row, flags, t, nis, y, notes in zip(
+        count(), all_flags, times, all_nis, readings, all_notes
+    ):
         # The sum is not finite if the step has no scores, or if its reading is padded.
-        is_ordinary = all_nis[row] + readings[row][-1] < math.inf and times[row] < NO_EPOCH_SECONDS
         if (
-            not is_ordinary
-            or all_flags[row] & _UNUSUAL_FLAGS
+            flags & _UNUSUAL_FLAGS
+            or not (nis + y[-1] < math.inf and t < NO_EPOCH_SECONDS)
             or notes.calibration
             or notes.notice
             or notes.rewind
@@ -203,13 +204,13 @@ def _split_off_calibration(
     mean = read.mean(raw)
     triangle = read.triangle(raw)
     cov = [row(triangle) for row in read.cov_rows]
-    motion_states = len(mean) - sum(count for _, _, count in calibration)
+    motion_states = len(mean) - sum(size for _, _, size in calibration)
     sensors: dict[str, dict[str, Any]] = {}
     first = motion_states
-    for sensor, kind, count in calibration:
-        std = [math.sqrt(max(cov[k][k], 0)) for k in range(first, first + count)]
-        sensors.setdefault(sensor, {})[kind] = {"mean": mean[first : first + count], "std": std}
-        first += count
+    for sensor, kind, size in calibration:
+        std = [math.sqrt(max(cov[k][k], 0)) for k in range(first, first + size)]
+        sensors.setdefault(sensor, {})[kind] = {"mean": mean[first : first + size], "std": std}
+        first += size
     fields: Estimate = {"mean": mean[:motion_states], "calibration": sensors}
     if with_cov:
         fields["cov"] = [row[:motion_states] for row in cov[:motion_states]]

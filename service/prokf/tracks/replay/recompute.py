@@ -15,7 +15,7 @@ from prokf.tracks.requests.operations import Operation
 from prokf.tracks.state.config import Config
 from prokf.tracks.state.entries import unscored
 from prokf.tracks.state.track import State
-from prokf.tracks.stepping.chains import Chain, run_chains
+from prokf.tracks.stepping.chains import Output, run_chains
 from prokf.tracks.stepping.kernels import Kernels
 
 
@@ -59,20 +59,20 @@ def compute_points(kernels: Kernels, wanted: list[PointsWanted]) -> list[list[Po
     chains = []
     for config, start, operations, _ in wanted:
         state = State(config, start.t, start.state.tobytes(), start.watched, start.tentative)
-        chains.append(Chain(state, operations))
-    run_chains(kernels, chains)
+        chains.append((state, operations))
     return [
-        chain.failure or _points_of(chain, item) for chain, item in zip(chains, wanted, strict=True)
+        outputs if isinstance(outputs, Invalid) else _points_of(outputs, item)
+        for outputs, item in zip(run_chains(kernels, chains), wanted, strict=True)
     ]
 
 
-def _points_of(chain: Chain, wanted: PointsWanted) -> list[Point]:
+def _points_of(outputs: list[Output], wanted: PointsWanted) -> list[Point]:
     form = wanted.start.form
     revision = wanted.start.revision
     watchers = wanted.config.watchers
-    unpack_scores = struct.Struct(f"<{len(chain.outputs[0].scores) // 8}d").unpack
+    unpack_scores = struct.Struct(f"<{len(outputs[0].scores) // 8}d").unpack
     points = []
-    for output in chain.outputs:
+    for output in outputs:
         t, nis, log_likelihood, *innovation = unpack_scores(output.scores)
         state = np.frombuffer(output.reported + output.private)
         point = Point(

@@ -22,7 +22,7 @@ from prokf.tracks.replay import late
 from prokf.tracks.replay.lockstep import Ask, Work
 from prokf.tracks.replay.recompute import PointsWanted, compute_points
 from prokf.tracks.replay.timeline import NeedsOlderEntries
-from prokf.tracks.requests.operations import Operation, check_step
+from prokf.tracks.requests.operations import Operation
 from prokf.tracks.requests.steps import Duplicate, Result, Step
 from prokf.tracks.state import entries
 from prokf.tracks.state.deduplication import HASH_BYTES, hash_id, mark_of, marks_of, recent
@@ -109,13 +109,13 @@ class _Transaction:
                 step.result = result
 
     def _check(self, steps: list[Step]) -> list[Operation]:
-        config = self._track.config
+        checker = self._track.config.checker
         present = self._track.t
         now = time.time()
         operations = []
         for item, step in enumerate(steps):
             try:
-                operation = check_step(step, config.model, present, now, config.limits.magnitude)
+                operation = checker.check(step, present, now)
             except Refusal as refusal:
                 refusal.extensions["item"] = item
                 raise

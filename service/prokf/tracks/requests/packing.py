@@ -4,7 +4,9 @@ It works on bytes, because for a lone step NumPy's fixed costs would be more tha
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -20,19 +22,17 @@ class RowPacker:
 
     def __init__(self, model: Model) -> None:
         shape = model.shape
-        numbers_start = 8 * column(shape.row, "numbers")
-        inputs_start = 8 * column(shape.row, "noise")
-        self._numbers = model.blank_row[numbers_start : numbers_start + model.numbers.nbytes]
-        self._no_inputs = model.blank_row[inputs_start:]
+        starts = {name: 8 * column(shape.row, name) for name in shape.row.names or ()}
+        self._numbers = model.blank_row[starts["numbers"] : starts["kind"]]
+        self._no_inputs = model.blank_row[starts["noise"] :]
         """The end of a row whose operation gives none of the `INPUTS`."""
-        self._input_starts = {name: 8 * column(shape.row, name) - inputs_start for name in INPUTS}
+        self._input_starts = {name: starts[name] - starts["noise"] for name in INPUTS}
 
         size = shape.reading_size
         self._sensors = {"": (0, (PADDING,) * size)}
         """Each sensor's number, and what fills its reading up to the size of the largest."""
         for name, slot in model.slots.items():
             self._sensors[name] = slot.number, (PADDING,) * (size - slot.size)
-        self._pack_reading = struct.Struct(f"<{size}d").pack
         self._pack_row = struct.Struct(
             f"<{8 * shape.state_size}s 2d {len(self._numbers)}s 3d {size}d {len(self._no_inputs)}s"
         ).pack
@@ -40,8 +40,8 @@ class RowPacker:
         reported = 8 * shape.form.reported
         private = 8 * shape.state_size - reported
         scores = shape.output.itemsize - reported - private - 8
-        self.split_outputs = struct.Struct(f"<{reported}s {private}s {scores}s d").iter_unpack
-        """Splits each output of a kernel into reported state, private state, scores and flags."""
+        self._output = struct.Struct(f"<{reported}s {private}s {scores}s d")
+        self._reading = struct.Struct(f"<{starts['y']}x {8 * size}s {len(self._no_inputs)}x")
 
     def row(self, state: bytes, since: float, is_chained: bool, operation: Operation) -> bytes:
         """Pack a row that starts from `state` at `since`, or if chained from the row before it."""
@@ -52,9 +52,9 @@ class RowPacker:
             operation.kind, operation.t, sensor, *operation.y, *padding, inputs,
         )  # fmt: skip
 
-    def reading(self, operation: Operation) -> bytes:
-        """Pack an operation's reading alone, padded as in a row. Entries store it so."""
-        return self._pack_reading(*operation.y, *self._sensors[operation.sensor][1])
+    def split(self, rows: bytearray, outputs: bytearray) -> Iterator[tuple[Any, ...]]:
+        """Yield each row's reported state, private state, scores, flags and padded reading."""
+        return map(add, self._output.iter_unpack(outputs), self._reading.iter_unpack(rows))
 
     def _inputs(self, given: Given) -> bytes:
         inputs = bytearray(self._no_inputs)

@@ -120,8 +120,8 @@ def to_columns(observations: list[Any]) -> Columns | None:
     try:
         names = set().union(*observations)
         if names <= requests.COLUMNS.keys():
-            return {name: [item.get(name) for item in observations] for name in names}
-    except (TypeError, AttributeError):
+            return {name: list(map(dict.get, observations, repeat(name))) for name in names}
+    except TypeError:
         pass
     return None
 

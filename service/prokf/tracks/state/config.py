@@ -14,7 +14,7 @@ from prokf.errors import Conflict, Invalid, Unreadable
 from prokf.kernels.model import Model, build_model, stored_model
 from prokf.limits import Limits
 from prokf.record import CHECKPOINT_STEPS, EDITION, Form, Point
-from prokf.tracks.requests.operations import FIRST_REVISION
+from prokf.tracks.requests.operations import FIRST_REVISION, StepChecker
 from prokf.tracks.requests.packing import RowPacker
 from prokf.tracks.state import carrying
 from prokf.tracks.state.deduplication import FEWEST_IDS
@@ -60,6 +60,7 @@ class Config:
         self.stored = orjson.dumps({"format": record.FORMAT, **self.fields()})
         """The JSON that Redis holds."""
 
+        self.checker = StepChecker(model, limits.magnitude)
         self.packer = RowPacker(model)
         self.packed_form = record.packed_form(model.shape.form)
         self.watchers = watchers = watchers_of(model)

@@ -1,11 +1,15 @@
-"""Runs chains of operations through the filter and then the watchers, many chains to a call.
+"""Runs operations through the filter and then the watchers, for many sessions in one call.
 
+Each operation comes with the state that it starts from. Neighbours that have the very same state
+object form a chain: only the first starts from it, and each other from the result before it.
 Steps that come in order (`append.py`) and replays (`replay/recompute.py`) both come through here.
 """
 
 import struct
 from collections.abc import Sequence
-from itertools import starmap
+from itertools import groupby, starmap
+from operator import attrgetter, is_
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -15,10 +19,14 @@ from prokf.answers.watchers import Watchers, watch
 from prokf.errors import Invalid
 from prokf.record import Tentative
 from prokf.tracks.requests.operations import Operation
-from prokf.tracks.state.config import KernelGroup
 from prokf.tracks.state.track import State
 from prokf.tracks.stepping.filtering import run_filter
 from prokf.tracks.stepping.kernels import Kernels
+
+_group_of = attrgetter("config.group")
+_model_of = attrgetter("config.model")
+_watchers_of = attrgetter("config.watchers")
+_tentative_of = attrgetter("tentative")
 
 
 class Output(Struct, gc=False):
@@ -31,85 +39,96 @@ class Output(Struct, gc=False):
     scores: bytes
     """The time, the NIS, the log-likelihood and the innovation."""
     flags: float
+    reading: bytes
+    """The operation's own reading, padded as an entry stores it."""
     tentative: Tentative = None
     watched: bytes = b""
     """The watchers' state."""
-    report: list[float] = []
+    report: Sequence[float] = ()
     """The watchers' numbers, which `Watchers.describe` turns into fields of the estimate."""
 
 
-class Chain(Struct):
-    """Operations that are run one after another from one state."""
-
-    start: State
-    operations: Sequence[Operation]
-    outputs: Sequence[Output] = ()
-    """One for each operation, once the chain has been run."""
-    failure: Invalid | None = None
-    """Why the outputs cannot be used. Its `item` is the index of the operation at fault."""
+class Results(NamedTuple):
+    outputs: list[Output]
+    """One for each operation."""
+    failures: dict[int, Invalid]
+    """Why a chain's outputs cannot be used, by the index of its first operation. The refusal's
+    `item` is the index within the chain of the operation at fault."""
 
 
-def run_chains(kernels: Kernels, chains: Sequence[Chain]) -> None:
-    """Fill in each chain's outputs or its failure. Chains that share kernels share a call."""
-    groups: dict[KernelGroup, list[Chain]] = {}
-    for chain in chains:
-        groups.setdefault(chain.start.config.group, []).append(chain)
-    for group in groups.values():
-        _run_group(kernels, group)
+def run_operations(
+    kernels: Kernels, starts: Sequence[State], operations: Sequence[Operation]
+) -> Results:
+    """Run each operation from its start, with one call for all those that share kernels."""
+    groups = list(map(_group_of, starts))
+    if groups and groups.count(groups[0]) == len(groups):
+        return _run_group(kernels, starts, operations)
+    outputs: dict[int, Output] = {}
+    failures = {}
+    by_group = sorted(range(len(groups)), key=groups.__getitem__)
+    for _, alike in groupby(by_group, groups.__getitem__):
+        rows = list(alike)
+        own = _run_group(kernels, [starts[k] for k in rows], [operations[k] for k in rows])
+        outputs.update(zip(rows, own.outputs, strict=True))
+        failures.update({rows[first]: failure for first, failure in own.failures.items()})
+    return Results([outputs[row] for row in range(len(groups))], failures)
 
 
-def _run_group(kernels: Kernels, chains: list[Chain]) -> None:
-    packed_rows = []
-    models = []
-    tentatives = []
-    for chain in chains:
-        start = chain.start
-        is_chained = False
-        for operation in chain.operations:
-            packed_rows.append(start.config.packer.row(start.state, start.t, is_chained, operation))
-            is_chained = True
-        models.append(start.config.model)
-        tentatives.append(start.tentative)
-    rows = bytearray().join(packed_rows)
+def run_chains(
+    kernels: Kernels, chains: Sequence[tuple[State, Sequence[Operation]]]
+) -> list[list[Output] | Invalid]:
+    """Run each start's operations, and return their outputs or why they failed."""
+    starts: list[State] = []
+    all_operations: list[Operation] = []
+    spans = []
+    for start, operations in chains:
+        spans.append(slice(len(starts), len(starts) + len(operations)))
+        starts += [start] * len(operations)
+        all_operations += operations
+    outputs, failures = run_operations(kernels, starts, all_operations)
+    return [failures.get(span.start) or outputs[span] for span in spans]
 
-    config = chains[0].start.config
+
+def _run_group(
+    kernels: Kernels, starts: Sequence[State], operations: Sequence[Operation]
+) -> Results:
+    are_chained = list(map(is_, starts, [None, *starts]))
+    rows = bytearray()
+    for start, is_chained, operation in zip(starts, are_chained, operations, strict=True):
+        rows += start.config.packer.row(start.state, start.t, is_chained, operation)
+
+    config = starts[0].config
+    models = list(map(_model_of, starts))
+    tentatives = list(map(_tentative_of, starts))
     filtered = run_filter(kernels.step(config.model.shape), rows, models, tentatives)
-    outputs = list(starmap(Output, config.packer.split_outputs(filtered.outputs)))
+    outputs = list(starmap(Output, config.packer.split(rows, filtered.outputs)))
     for row, tentative in filtered.tentatives.items():
         outputs[row].tentative = tentative
-    for index, failure in filtered.failures.items():
-        chains[index].failure = failure
     if config.watchers:
-        _run_watchers(kernels, chains, rows, filtered.outputs, outputs)
-
-    end = 0
-    for chain in chains:
-        first = end
-        end += len(chain.operations)
-        chain.outputs = outputs[first:end]
+        firsts = [start for start, chained in zip(starts, are_chained, strict=True) if not chained]
+        watchers = list(map(_watchers_of, starts))
+        _run_watchers(kernels, watchers, firsts, rows, filtered.outputs, outputs)
+    return Results(outputs, filtered.failures)
 
 
 def _run_watchers(
     kernels: Kernels,
-    chains: list[Chain],
+    watchers: list[Watchers],
+    chain_starts: list[State],
     rows: bytearray,
     filter_outputs: bytearray,
     outputs: list[Output],
 ) -> None:
-    """Show the filter's rows and outputs to the watchers, and add what they say to `outputs`."""
-    watchers_by_row: list[Watchers] = []
-    for chain in chains:
-        assert chain.start.config.watchers is not None
-        watchers_by_row += [chain.start.config.watchers] * len(chain.operations)
-    shape = watchers_by_row[0].shape
-    filter_shape = chains[0].start.config.model.shape
-    states = b"".join([chain.start.watched for chain in chains])
+    """Show the filter's rows and outputs to each row's watchers, and add what they say to it."""
+    shape = watchers[0].shape
+    filter_shape = chain_starts[0].config.model.shape
+    states = b"".join([start.watched for start in chain_starts])
     seen = watch(
         kernels.of(compile_watchers, shape),
-        watchers_by_row,
+        watchers,
         np.frombuffer(rows, filter_shape.row),
         np.frombuffer(filter_outputs, filter_shape.output),
-        np.frombuffer(states).reshape(len(chains), -1),
+        np.frombuffer(states).reshape(len(chain_starts), -1),
     )
     layout = f"<{8 * shape.state_size}s {shape.output.itemsize // 8 - shape.state_size}d"
     unpacked = struct.iter_unpack(layout, seen.view(np.uint8).data)

@@ -27,7 +27,7 @@ class Filtered(NamedTuple):
     tentatives: dict[int, Tentative]
     """By row, the rival or the waiting readings that its track has after it, if any."""
     failures: dict[int, Invalid]
-    """By chain, why it failed. The refusal's `item` is the index of the row in that chain."""
+    """Why a chain failed, by its first row. The `item` is the index in it of the row at fault."""
 
 
 def run_filter(
@@ -38,7 +38,8 @@ def run_filter(
 ) -> Filtered:
     """Filter the rows of several chains, which lie end to end and may be written to.
 
-    `models` and `tentatives` have an item for each chain. All the models have one shape.
+    For each row, `models` has its model, and `tentatives` what its track had before its chain. All
+    the models have one shape.
     """
     if not any(tentatives):
         outputs = kernel.run(rows)
@@ -47,34 +48,35 @@ def run_filter(
         if max(flags) < DOUBTED:
             return Filtered(outputs, {}, {})
     table = np.frombuffer(rows, models[0].shape.row)
-    bounds = [*np.flatnonzero(table["chained"] == 0).tolist(), len(table)]
     if any(tentatives):
-        outputs = _run_started_tracks(kernel, table, bounds, tentatives)
+        outputs = _run_started_tracks(kernel, table, tentatives)
 
     filtered = Filtered(outputs, {}, {})
     output_table = np.frombuffer(outputs, kernel.output)
-    has_doubts = (np.maximum.reduceat(output_table["flags"], bounds[:-1]) >= DOUBTED).tolist()
-    for chain, tentative in enumerate(tentatives):
-        if tentative or has_doubts[chain]:
-            own = slice(bounds[chain], bounds[chain + 1])
+    firsts = np.flatnonzero(table["chained"] == 0).tolist()
+    has_doubts = (np.maximum.reduceat(output_table["flags"], firsts) >= DOUBTED).tolist()
+    for first, end, is_doubted in zip(firsts, [*firsts[1:], None], has_doubts, strict=True):
+        if is_doubted or tentatives[first]:
+            own_rows = table[first:end]
+            own_outputs = output_table[first:end]
             try:
-                after = _review(models[chain], kernel, table[own], output_table[own], tentative)
+                after = _review(models[first], kernel, own_rows, own_outputs, tentatives[first])
             except Invalid as refusal:
-                filtered.failures[chain] = refusal
+                filtered.failures[first] = refusal
             else:
-                filtered.tentatives.update({own.start + row: kept for row, kept in after.items()})
+                filtered.tentatives.update({first + row: kept for row, kept in after.items()})
     return filtered
 
 
 def _run_started_tracks(
-    kernel: Kernel, rows: np.ndarray, bounds: list[int], tentatives: Sequence[Tentative]
+    kernel: Kernel, rows: np.ndarray, tentatives: Sequence[Tentative]
 ) -> bytearray:
     """Run the kernel, but leave zeros as the outputs of tracks that have no state yet."""
-    has_started = [not isinstance(tentative, Waiting) for tentative in tentatives]
-    is_run = np.repeat(has_started, np.diff(bounds))
+    has_started = np.array([type(tentative) is not Waiting for tentative in tentatives])
+    if has_started.all():
+        return kernel.run(rows.view(np.uint8).data)
     outputs = bytearray(len(rows) * kernel.output.itemsize)
-    if is_run.any():
-        np.frombuffer(outputs, kernel.output)[is_run] = kernel(rows[is_run])
+    np.frombuffer(outputs, kernel.output)[has_started] = kernel(rows[has_started])
     return outputs
 
 
@@ -151,7 +153,9 @@ def filter_array(model: Model, kernel: Kernel, start: Point, rows: np.ndarray) -
     rows["state"][0] = start.state
     rows["since"][0] = start.t
     rows["chained"][0] = 0
-    filtered = run_filter(kernel, rows.view(np.uint8).data, [model], [start.tentative])
+    filtered = run_filter(
+        kernel, rows.view(np.uint8).data, [model] * len(rows), [start.tentative] * len(rows)
+    )
     if filtered.failures:
         raise filtered.failures[0]
     return FilteredArray(np.frombuffer(filtered.outputs, kernel.output), filtered.tentatives)
