@@ -13,6 +13,9 @@ from prokf.tracks.estimates.fields import Wanted
 from prokf.tracks.estimates.rendering import as_columns, describe, encodable, encode
 from prokf.tracks.requests.steps import Step, refusal_for_sender
 
+ESTIMATES_AT_ONCE = 100
+"""How many are rendered together: few enough for the processor's cache, and a factor of `SLICE`."""
+
 T = TypeVar("T")
 Text = bytes | memoryview
 Render = Callable[[Sequence[str], Sequence[Any], Wanted], list[Any]]
@@ -112,10 +115,10 @@ def _columns(fleet: Fleet, part: slice, wanted: Wanted) -> dict[str, list[Any]]:
 
 async def _in_slices(count: int, write: Callable[[slice], T]) -> list[T]:
     parts = []
-    for first in range(0, count, SLICE):
-        if first:
+    for first in range(0, count, ESTIMATES_AT_ONCE):
+        if first and first % SLICE == 0:
             await asyncio.sleep(0)
-        parts.append(write(slice(first, min(first + SLICE, count))))
+        parts.append(write(slice(first, min(first + ESTIMATES_AT_ONCE, count))))
     return parts
 
 

@@ -33,7 +33,7 @@ WAIT_SECONDS = 600.0
 GUARD_SCRIPT = 'exec 3<&0; "$@" & server=$!; (read -r _ <&3; kill $server) & wait $server; kill $!'
 
 # A commit frees thousands of small strings at once, which glibc would sort back into its heap.
-MALLOC_CONFIG = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=2048"}
+MALLOC_CONFIG = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=8192:glibc.malloc.mxfast=0"}
 
 
 @contextmanager

@@ -5,6 +5,7 @@ bits of the hash, since a string is the quickest thing to search and to extend. 
 not there is certainly new. If the mark is there, `replay/transaction.py` checks the stored hashes.
 """
 
+import struct
 from hashlib import blake2b
 from typing import AnyStr
 
@@ -14,14 +15,18 @@ HASH_BYTES = 8
 FEWEST_IDS = 64
 """A session remembers at least this many ids, however short its history."""
 _MARK_BITS = 2**20 - 1
+_EMPTY_HASHER = blake2b(digest_size=HASH_BYTES)
+_as_number = struct.Struct("<Q").unpack
 
 
 def hash_id(step_id: str) -> bytes:
-    return blake2b(step_id.encode(), digest_size=HASH_BYTES).digest()
+    hasher = _EMPTY_HASHER.copy()  # which is quicker than making one
+    hasher.update(step_id.encode())
+    return hasher.digest()
 
 
 def mark_of(hashed: bytes) -> str:
-    return chr(int.from_bytes(hashed, "little") & _MARK_BITS)
+    return chr(_as_number(hashed)[0] & _MARK_BITS)
 
 
 def marks_of(hashes: bytes) -> str:
