@@ -46,15 +46,11 @@ class Compiler:
         self._kernels.move_to_end(key)
         return self._kernels[key]
 
-    def _keys(self, config: Config) -> list[Key]:
-        keys: list[Key] = [(self._builder, config.model.shape)]
-        if config.watchers:
-            keys.append((compile_watchers, config.watchers.shape))
-        return keys
-
     def is_ready(self, config: Config) -> bool:
         """Return whether all the kernels that a config's steps need are compiled."""
-        return all(map(self._kernels.__contains__, self._keys(config)))
+        if (self._builder, config.model.shape) not in self._kernels:
+            return False
+        return not config.watchers or (compile_watchers, config.watchers.shape) in self._kernels
 
     def is_quick(self, config: Config) -> bool:
         """Return whether a config's steps can be run on the event loop without holding it up."""
@@ -62,8 +58,9 @@ class Compiler:
 
     async def prepare(self, config: Config, is_free: bool = False) -> None:
         """Compile the kernels that a config's steps need. If `is_free`, no budget is spent."""
-        for builder, shape in self._keys(config):
-            await self.get(builder, shape, is_free)
+        await self.get(self._builder, config.model.shape, is_free)
+        if config.watchers:
+            await self.get(compile_watchers, config.watchers.shape, is_free)
 
     async def get(self, builder: Builder, shape: Any, is_free: bool = False) -> Kernel:
         """Return a kernel, compiling it unless it is cached or already being compiled."""

@@ -9,8 +9,8 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from itertools import chain, count
-from operator import itemgetter
+from itertools import chain, repeat
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 from msgspec import UNSET
@@ -33,6 +33,7 @@ NOTICES = {
 }
 
 _UNUSUAL_FLAGS = record.MISSING | record.SCREENED | record.RESTARTED | record.UNSTARTED
+_usual_notes = attrgetter("sensor", "id", "parts")
 
 
 class Columns(NamedTuple):
@@ -84,8 +85,10 @@ def read_columns(
     """Return the wanted fields of entries in the present format, which all have this form."""
     read = _reader_of(form)
     seqs, all_flags, times, all_nis, log_likelihoods = zip(*map(read.scalars, raws), strict=True)
-    readings = list(map(read.y, raws))
+    surprising, converged, alarms, has_unusual_flags = zip(*map(_meaning, all_flags), strict=True)
     all_notes = list(map(record.decode_notes, map(read.notes, raws)))
+    sensors, ids, all_parts = zip(*map(_usual_notes, all_notes), strict=True)
+    readings = list(map(read.y, raws))
     by_field: dict[str, Sequence[Any]] = {
         "session": sessions,
         "seq": seqs,
@@ -95,14 +98,14 @@ def read_columns(
         "nis": all_nis,
         "log_likelihood": log_likelihoods,
         "status": ["applied"] * len(raws),
-        "surprising": [flags & record.SURPRISING > 0 for flags in all_flags],
-        "converged": [not flags & record.UNCONVERGED for flags in all_flags],
-        "sensor": [notes.sensor for notes in all_notes],
+        "surprising": surprising,
+        "converged": converged,
+        "sensor": sensors,
         "y": readings,
     }
     if "cov" in wanted:
         triangles = list(map(read.triangle, raws))
-        by_field["cov"] = list(zip(*[map(row, triangles) for row in read.cov_rows], strict=True))
+        by_field["cov"] = list(zip(*map(map, read.cov_rows, repeat(triangles)), strict=True))
     if form.traits & GEODETIC and "geo" in wanted:
         by_field["geo"] = [
             {"lat": lat, "lon": lon, "speed": speed, "course": course}
@@ -110,16 +113,20 @@ def read_columns(
         ]
     if form.traits & ADAPTS:
         by_field["noise_scale"] = [scale for (scale,) in map(read.noise_scale, raws)]
-    _add_optional_fields(by_field, all_notes, all_flags)
+    if any(ids):
+        by_field["id"] = ids if all(ids) else [step_id or ABSENT for step_id in ids]
+    if any(alarms):
+        by_field["alarm"] = alarms
+    if any(all_parts):
+        for name in dict.fromkeys(chain.from_iterable(filter(None, all_parts))):
+            by_field[name] = [parts.get(name, ABSENT) if parts else ABSENT for parts in all_parts]
 
     corrections = {}
-    for row, flags, t, nis, y, notes in zip(
-        count(), all_flags, times, all_nis, readings, all_notes
-    ):
+    for row, notes in enumerate(all_notes):
         # The sum is not finite if the step has no scores, or if its reading is padded.
         if (
-            flags & _UNUSUAL_FLAGS
-            or not (nis + y[-1] < math.inf and t < NO_EPOCH_SECONDS)
+            has_unusual_flags[row]
+            or not (all_nis[row] + readings[row][-1] < math.inf and times[row] < NO_EPOCH_SECONDS)
             or notes.calibration
             or notes.notice
             or notes.rewind
@@ -129,28 +136,16 @@ def read_columns(
     return Columns(_only(wanted, by_field), corrections)
 
 
+@lru_cache(256)
+def _meaning(flags: int) -> tuple[bool, bool, str, bool]:
+    """Return the fields `surprising`, `converged` and `alarm`, and whether a flag is unusual."""
+    alarm = next((name for flag, name in record.ALARMS.items() if flags & flag), ABSENT)
+    is_surprising = flags & record.SURPRISING > 0
+    return is_surprising, not flags & record.UNCONVERGED, alarm, flags & _UNUSUAL_FLAGS > 0
+
+
 def _only(wanted: Wanted, fields: dict[str, Any]) -> dict[str, Any]:
     return fields if wanted is ALL else {name: fields[name] for name in fields if name in wanted}
-
-
-def _add_optional_fields(
-    by_field: dict[str, Sequence[Any]], all_notes: list[Notes], all_flags: Sequence[int]
-) -> None:
-    """Add a column for the id, the alarm and each field of the watchers, if any entry has it."""
-    ids = [notes.id or ABSENT for notes in all_notes]
-    if any(ids):
-        by_field["id"] = ids
-    if max(all_flags) >= record.UNLIKELY and any(alarms := list(map(_alarm_name, all_flags))):
-        by_field["alarm"] = alarms
-    all_parts = [notes.parts or {} for notes in all_notes]
-    if any(all_parts):
-        for name in dict.fromkeys(chain.from_iterable(all_parts)):
-            by_field[name] = [parts.get(name, ABSENT) for parts in all_parts]
-
-
-@lru_cache(256)
-def _alarm_name(flags: int) -> str:
-    return next((name for flag, name in record.ALARMS.items() if flags & flag), ABSENT)
 
 
 def _corrections(form: Form, raw: bytes, notes: Notes, with_cov: bool) -> Estimate:
