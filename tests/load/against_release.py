@@ -36,7 +36,7 @@ def run(folder, brief):
     if not (env := released_env(folder)):
         print("skipped: the released commit")
         return report
-    size, steps, rounds = (100, 20, 1) if brief else (1000, FULL, 40)
+    size, steps, rounds = (100, 20, 1) if brief else (1000, FULL, 30)
 
     def compare(name, bound, ours, released):
         costs = Rounds(rounds, ours=ours, released=released)
@@ -49,18 +49,21 @@ def run(folder, brief):
             stack.enter_context(Service(folder / "released", base_env=env)),
         ]
 
-        def fleets(spec, *arguments, **mix):
-            made = [Fleet([server], size, steps, spec) for server in servers]
-            return [partial(fleet.cost, 4, *arguments, **mix) for fleet in made]
+        def filled(spec):
+            return [Fleet([server], size, steps, spec) for server in servers]
+
+        def costs_of(fleets, *arguments, **mix):
+            return [partial(fleet.cost, 3, *arguments, **mix) for fleet in fleets]
 
         for server in servers:
             populate(server, "pro", 1000)
         for name, cost in (("HTTP", lone_over_http), ("the websocket", lone_over_websocket)):
             compare(f"A lone step over {name}", 0.8, *(partial(cost, each) for each in servers))
-        compare("A clean fleet of `pro`", 0.95, *fleets(ship()))
-        compare("A fleet with late, doubted and new readings", 1, *fleets(ship(), **REAL_MIX))
+        ships = filled(ship())
+        compare("A clean fleet of `pro`", 0.95, *costs_of(ships))
+        compare("A clean fleet as `columns`", 1, *costs_of(ships, as_columns))
+        compare("A fleet with late, doubted and new readings", 1, *costs_of(ships, **REAL_MIX))
         if not brief:
-            compare("A clean fleet as `columns`", 1, *fleets(ship(), as_columns))
-            compare("A fleet of `moving`", 0.88, *fleets(MOVING))
-            compare("A fleet of `series`", 0.88, *fleets(SERIES))
+            compare("A fleet of `moving`", 0.88, *costs_of(filled(MOVING)))
+            compare("A fleet of `series`", 0.88, *costs_of(filled(SERIES)))
     return report

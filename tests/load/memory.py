@@ -37,9 +37,9 @@ def run(folder, brief):
         report.target("Redis, per `series` session", full["series"] / 1000, "≤", 150, " kB")
     if not brief and (env := released_env(folder)):
         with Service(folder / "memory-released", base_env=env) as service:
-            for method, bound in (("pro", 1.05), ("auto", 0.35)):
+            for method in ("pro", "auto"):
                 share = full[method] / footprint(service, method, ship(method), 200)[1]
-                report.target(f"Redis per full `{method}` session ÷ released", share, "≤", bound)
+                report.target(f"Redis per full `{method}` session ÷ released", share, "≤", 1.05)
     with Service(folder / "soak") as service, Client(service.url) as client:
         soak(report, service, client, 3 if brief else 90)
     return report

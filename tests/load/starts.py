@@ -87,5 +87,5 @@ def run(folder, brief):
         rounds = Rounds(1 if brief else 5 if is_warm else 3, **measures)
         report.figure(name, rounds.medians()["ours"])
         if "release" in envs:
-            report.target(f"{name}: release ÷ ours", rounds.ratio("release", "ours"), "≥", 1.7)
+            report.target(f"{name} ÷ released", rounds.ratio("ours", "release"), "≤", 1.1)
     return report

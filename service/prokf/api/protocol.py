@@ -1,6 +1,5 @@
-"""uvicorn's HTTP protocol, with a limit on the size of headers, and fewer writes to the socket."""
+"""uvicorn's HTTP protocol with a limit on the size of headers, which it does not have itself."""
 
-import asyncio
 from typing import Any
 
 import orjson
@@ -14,31 +13,6 @@ LINGER_SECONDS = 5
 
 class HeadersTooLarge(Refusal):
     status, title = 431, "Headers too large"
-
-
-class _OneWrite:
-    """Stands in for a transport, and sends a reply's head together with the start of its body.
-
-    uvicorn writes the two apart, and the second system call is a twentieth of a lone step.
-    """
-
-    def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport = transport
-        self._is_first_write = True
-        self._head = b""
-        self.close = transport.close
-        self.is_closing = transport.is_closing
-
-    def write(self, data: bytes) -> None:
-        # A head that gives no length, such as "100 Continue", may have to go out on its own.
-        if self._is_first_write and b"\r\ncontent-length: " in data:
-            self._head = data
-        elif self._head:
-            self._transport.writelines((self._head, data))
-            self._head = b""
-        else:
-            self._transport.write(data)
-        self._is_first_write = False
 
 
 class BoundedProtocol(HttpToolsProtocol):
@@ -62,8 +36,6 @@ class BoundedProtocol(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         self._room = self._limit
         super().on_headers_complete()
-        if self.cycle and self.cycle.scope is self.scope and self.scope["method"] == "POST":
-            self.cycle.transport = _OneWrite(self.transport)  # type: ignore[assignment]
 
     def on_body(self, body: bytes) -> None:
         self._room = self._limit

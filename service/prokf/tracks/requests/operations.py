@@ -47,6 +47,7 @@ class StepChecker:
     def __init__(self, model: Model, largest: float) -> None:
         self._model = model
         self._largest = largest
+        self._ticks_per_second = model.ticks_per_second
         self._sensors: dict[str | None, tuple[str, SensorSlot]] = {
             name: (name, slot) for name, slot in model.slots.items()
         }
@@ -58,13 +59,15 @@ class StepChecker:
 
         `present` is the session's time before the step, and `now` is the server's clock.
         """
+        step_id = "" if step.id is None else str(step.id)
         t = step.t
         if t is not None:
-            t = self._model.seconds(t)
+            t = t / self._ticks_per_second if type(t) is float else self._model.seconds(t)
             if not abs(t) <= self._largest:
                 check_magnitude(t, self._largest, "t")
         if step.y is None:
             operation = self._without_reading(step, t, present)
+            operation.id = step_id
         else:
             if t is None:
                 stays_at_present = step.kind == _UPDATE or now < present < now + CLOCK_SKEW
@@ -81,9 +84,7 @@ class StepChecker:
                 or slot.needs_site
             ):
                 y = self._check_reading(step, sensor, slot)
-            operation = Operation(step.kind, t, "", sensor, y)
-        if step.id is not None:
-            operation.id = str(step.id)
+            operation = Operation(step.kind, t, step_id, sensor, y)
         if step.other_fields:
             fields = step.other_fields
             operation.given = read_inputs(fields, self._model, operation.sensor, self._largest)

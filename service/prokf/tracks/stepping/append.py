@@ -6,9 +6,10 @@ for the steps that are in order.
 """
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from operator import attrgetter, is_not
+from operator import attrgetter
 from typing import NamedTuple
 from zlib import crc32
 
@@ -36,88 +37,114 @@ class Addition(Struct, gc=False):
     entries: list[bytes]
     id_hashes: bytes = b""
     """The hashes of the new entries' ids, end to end."""
-    id_marks: str = ""
-    """Their marks, as `deduplication.py` defines them."""
 
 
 class Appended(NamedTuple):
+    """What `append` did, and what it left."""
+
     additions: list[Addition]
     needs_replay: set[str]
     """The sessions for which nothing was done, because some step of theirs needs the log."""
 
 
+class _Checked(NamedTuple):
+    """Steps that have been checked, as a list for each thing that is known about them."""
+
+    steps: Sequence[Step]
+    starts: list[Track]
+    """The track of each step's session, before any of these steps."""
+    operations: list[Operation]
+    hashes: list[bytes]
+    marks: list[str]
+    """The hash and the mark of each step's id. They are empty if it has none."""
+
+    def without(self, sessions: set[str]) -> "_Checked":
+        is_kept = [step.session not in sessions for step in self.steps]
+        return _Checked._make([list(compress(column, is_kept)) for column in self])
+
+
 def append(kernels: Kernels, steps: Sequence[Step], tracks: Mapping[str, Track]) -> Appended:
     """Do the steps of each session whose steps are all in order, and set their results."""
-    if len(set(map(_session_of, steps))) < len(steps):
-        steps = sorted(steps, key=_session_of)  # which puts each session's steps into a chain
     now = time.time()
-    additions, operations, needs_replay = _check_in_order(steps, tracks, now)
+    checked, needs_replay = _check(steps, tracks, now)
     if needs_replay:
-        is_kept = [step.session not in needs_replay for step in steps]
-        steps = list(compress(steps, is_kept))
-        additions = list(compress(additions, is_kept))
-        operations = list(compress(operations, is_kept))
-
-    starts = [addition.before for addition in additions]
-    outputs, failures = run_operations(kernels, starts, operations)
-    nonce = next(NONCES)
-    received = int(now)
-    ends_chain = list(map(is_not, starts, [*starts[1:], None]))
-    for step, addition, operation, output, is_last in zip(
-        steps, additions, operations, outputs, ends_chain, strict=True
-    ):
-        track = addition.after = _advance(
-            addition.after, operation, output, nonce, received, is_last
-        )
-        addition.entries.append(track.head)
-        step.result = track.head
-        if is_last and addition.id_marks:
-            track.id_marks = recent(track.id_marks, addition.id_marks, track.config.remembered_ids)
-
-    additions = list(compress(additions, ends_chain))
+        checked = checked.without(needs_replay)
+    outputs, failures = run_operations(kernels, checked.starts, checked.operations)
+    additions = _build_additions(checked, outputs, int(now))
     if failures:
         # A replay refuses the steps that are at fault, and does the others.
-        needs_replay.update(steps[first].session for first in failures)
+        needs_replay.update(checked.steps[first].session for first in failures)
         additions = [addition for addition in additions if addition.session not in needs_replay]
     return Appended(additions, needs_replay)
 
 
-def _check_in_order(
+def _check(
     steps: Sequence[Step], tracks: Mapping[str, Track], now: float
-) -> tuple[list[Addition], list[Operation], set[str]]:
-    """Check steps that are grouped by session, and note their ids.
-
-    Return each step's operation, and its session's addition, which has no entries yet. Return also
-    the sessions that have a step which is invalid, late, or may be a duplicate.
-    """
-    additions = []
+) -> tuple[_Checked, set[str]]:
+    """Check steps, and find the sessions with one that is invalid, late, or may be a duplicate."""
+    has_chains = len(set(map(_session_of, steps))) < len(steps)
+    if has_chains:
+        steps = sorted(steps, key=_session_of)  # which keeps the order within each session
+    starts = []
     operations = []
+    hashes = []
+    marks = []
     needs_replay = set()
     session = None
     for step in steps:
         if step.session != session:
             session = step.session
             track = tracks[session]
-            addition = Addition(session, track, track, [])
             present = track.t
         try:
             operation = track.config.checker.check(step, present, now)
         except Refusal:
             operation = Operation(step.kind, present)
             needs_replay.add(session)
-        if not track.is_in_order(operation, present):
-            needs_replay.add(session)
+        hashed = b""
+        mark = ""
         if operation.id:
             hashed = hash_id(operation.id)
             mark = mark_of(hashed)
-            if mark in track.id_marks or hashed in addition.id_hashes:
-                needs_replay.add(session)
-            addition.id_hashes += hashed
-            addition.id_marks += mark
+        if not track.is_in_order(operation, present) or (mark and mark in track.id_marks):
+            needs_replay.add(session)
         present = operation.t
-        additions.append(addition)
+        starts.append(track)
         operations.append(operation)
-    return additions, operations, needs_replay
+        hashes.append(hashed)
+        marks.append(mark)
+    if has_chains and any(hashes):
+        uses = Counter(zip(map(_session_of, steps), hashes, strict=True))
+        needs_replay.update(name for (name, hashed), count in uses.items() if hashed and count > 1)
+    return _Checked(steps, starts, operations, hashes, marks), needs_replay
+
+
+def _build_additions(checked: _Checked, outputs: list[Output], received: int) -> list[Addition]:
+    """Build each step's entry, make that its result, and gather the entries by session."""
+    nonce = next(NONCES)
+    additions = []
+    track = None
+    next_starts = [*checked.starts[1:], None]
+    for step, start, operation, hashed, mark, output, next_start in zip(
+        *checked, outputs, next_starts, strict=False
+    ):
+        if track is None:
+            track = start
+            entries = []
+            new_hashes = b""
+            new_marks = ""
+        ends_chain = next_start is not start
+        track = _advance(track, operation, output, nonce, received, ends_chain)
+        step.result = track.head
+        entries.append(track.head)
+        new_hashes += hashed
+        new_marks += mark
+        if ends_chain:
+            if new_marks:
+                track.id_marks = recent(track.id_marks, new_marks, track.config.remembered_ids)
+            additions.append(Addition(step.session, start, track, entries, new_hashes))
+            track = None
+    return additions
 
 
 class Extension(NamedTuple):

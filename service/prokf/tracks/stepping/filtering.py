@@ -153,9 +153,8 @@ def filter_array(model: Model, kernel: Kernel, start: Point, rows: np.ndarray) -
     rows["state"][0] = start.state
     rows["since"][0] = start.t
     rows["chained"][0] = 0
-    filtered = run_filter(
-        kernel, rows.view(np.uint8).data, [model] * len(rows), [start.tentative] * len(rows)
-    )
+    models = [model] * len(rows)
+    filtered = run_filter(kernel, rows.view(np.uint8).data, models, [start.tentative] * len(rows))
     if filtered.failures:
         raise filtered.failures[0]
     return FilteredArray(np.frombuffer(filtered.outputs, kernel.output), filtered.tentatives)
