@@ -50,7 +50,7 @@ async def test_a_disk_that_fills_during_a_commit(tmp_path, monkeypatch):
                 commit = writer.commit(200)
                 # Another process takes the room just after the check, each time.
                 monkeypatch.setattr(store.disk, "require_room", lambda _: fill(disk))
-                as_duplicate = Commit("a", writer.entries[-1], b"", b"", b"", b"", 1000, None)
+                as_duplicate = Commit("a", writer.entries[-1], b"", None, b"", 1000, None)
                 for attempt in ([commit], [commit], [as_duplicate]):
                     with pytest.raises(Unavailable, match="failed to write"):
                         await store.commit(attempt)

@@ -76,7 +76,7 @@ class Float32Step(Kernel):
         table = np.frombuffer(rows).reshape(-1, self._width).copy()
         outputs = np.zeros((len(table), self.output.itemsize // 8))
         is_chained = np.r_[False, table[1:, self._carried] != 0, False]
-        wave = np.flatnonzero(~is_chained[:-1])
+        wave = np.flatnonzero(~is_chained[: len(table)])
         while len(wave):
             for first in range(0, len(wave), ROWS):
                 if check_stop is not None:
