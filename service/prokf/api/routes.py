@@ -27,7 +27,7 @@ from prokf.engine.queries import HistoryPage
 from prokf.errors import Invalid
 from prokf.kernels.model import Model
 from prokf.keys.accounts import current_account
-from prokf.tracks.estimates.columns import Estimate
+from prokf.tracks.estimates.columns import EstimateDict
 from prokf.tracks.queries import history_formats, parameters
 from prokf.tracks.queries.forecast import ForecastQuery
 
@@ -159,7 +159,7 @@ async def history(
     media_type, render = history_formats.FORMATS[format]
 
     def render_page(
-        model: Model, estimates: list[Estimate], next_after: int | None
+        model: Model, estimates: list[EstimateDict], next_after: int | None
     ) -> tuple[bytes, int | None]:
         return render(model, estimates, next_after), next_after
 

@@ -11,7 +11,7 @@ from prokf.errors import TooLarge
 from prokf.kernels.model import Model
 from prokf.limits import Limits
 from prokf.record import Kind
-from prokf.tracks.estimates.columns import Estimate
+from prokf.tracks.estimates.columns import EstimateDict
 from prokf.tracks.estimates.fields import wanted
 from prokf.tracks.estimates.rendering import describe
 from prokf.tracks.queries.forecast import ForecastQuery, forecast, needs_log
@@ -68,7 +68,9 @@ class Queries:
         self._snapshots: dict[tuple[int, bool], _Snapshot] = {}
         """Snapshots by session token and whether they are smoothed, least recently used first."""
 
-    async def forecast(self, session: str, query: ForecastQuery, with_cov: bool) -> list[Estimate]:
+    async def forecast(
+        self, session: str, query: ForecastQuery, with_cov: bool
+    ) -> list[EstimateDict]:
         """Return an estimate for each horizon, or refuse if they would not fit in one reply."""
         tail = await self._committer.load_tail(session)
         if needs_log(tail.track, query):
@@ -86,7 +88,7 @@ class Queries:
         self,
         session: str,
         page: HistoryPage,
-        render: Callable[[Model, list[Estimate], int | None], T],
+        render: Callable[[Model, list[EstimateDict], int | None], T],
     ) -> T:
         """Return one page of a session's history, as `render` formats it on a thread.
 

@@ -1,8 +1,8 @@
 """Reads entries as the fields of their estimates, with one column for each field.
 
-This is the only place where an estimate's fields get their values. It uses no NumPy, whose fixed
-costs would be most of a short reply. Vectors are tuples, and NaN and infinity stand for null, as
-they do to the JSON encoders.
+An estimate's fields get their values here, except for a duplicate's `status` and `id`. It uses no
+NumPy, whose fixed costs would be most of a short reply. Vectors are tuples, and NaN and infinity
+stand for null, as they do to the JSON encoders.
 """
 
 import math
@@ -21,10 +21,10 @@ from prokf.tracks.estimates.fields import ALL, Wanted
 from prokf.tracks.state.entries import unpadded
 from prokf.tracks.state.migration import BEFORE_REVISIONS
 
-Estimate = dict[str, Any]
+EstimateDict = dict[str, Any]
 
 ABSENT: Any = UNSET
-"""Stands in for a field that an estimate does not have. The JSON encoder leaves it out."""
+"""Stands in for a field that an estimate does not have. `rendering.py` leaves it out."""
 NO_EPOCH_SECONDS = 1e11
 """No real time in seconds is this large: it is the year 5138, but as milliseconds 1973."""
 NOTICES = {
@@ -41,7 +41,7 @@ class Columns(NamedTuple):
 
     by_field: dict[str, Sequence[Any]]
     """Each field's values. They are right for an ordinary step, and may be `ABSENT`."""
-    corrections: dict[int, Estimate]
+    corrections: dict[int, EstimateDict]
     """By row, for any step that is not ordinary, the fields that it adds, changes or lacks."""
 
 
@@ -148,12 +148,14 @@ def _only(wanted: Wanted, fields: dict[str, Any]) -> dict[str, Any]:
     return fields if wanted is ALL else {name: fields[name] for name in fields if name in wanted}
 
 
-def _corrections(form: Form, raw: bytes, notes: Notes, with_cov: bool) -> Estimate:
+def _corrections(form: Form, raw: bytes, notes: Notes, with_cov: bool) -> EstimateDict:
     """Return the fields in which an entry's estimate differs from that of an ordinary step."""
     read = _reader_of(form)
     _, flags, t, nis, _ = read.scalars(raw)
     y = unpadded(list(read.y(raw)))
-    fields: Estimate = {"innovation": None if math.isnan(nis) else read.innovation(raw)[: len(y)]}
+    fields: EstimateDict = {
+        "innovation": None if math.isnan(nis) else read.innovation(raw)[: len(y)]
+    }
     fields |= {"y": y} if y else {"y": ABSENT, "sensor": ABSENT}
     if notes.reading_t is not None:
         fields |= {"status": "late", "reading_t": notes.reading_t}
@@ -194,7 +196,7 @@ def _corrections(form: Form, raw: bytes, notes: Notes, with_cov: bool) -> Estima
 
 def _split_off_calibration(
     read: _Reader, raw: bytes, calibration: record.Calibration, with_cov: bool
-) -> Estimate:
+) -> EstimateDict:
     """Return `mean` and `cov` for the motion's states alone, and the others as `calibration`."""
     mean = read.mean(raw)
     triangle = read.triangle(raw)
@@ -206,7 +208,7 @@ def _split_off_calibration(
         std = [math.sqrt(max(cov[k][k], 0)) for k in range(first, first + size)]
         sensors.setdefault(sensor, {})[kind] = {"mean": mean[first : first + size], "std": std}
         first += size
-    fields: Estimate = {"mean": mean[:motion_states], "calibration": sensors}
+    fields: EstimateDict = {"mean": mean[:motion_states], "calibration": sensors}
     if with_cov:
         fields["cov"] = [row[:motion_states] for row in cov[:motion_states]]
     return fields

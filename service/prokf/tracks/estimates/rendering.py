@@ -9,14 +9,12 @@ from msgspec.structs import asdict
 
 from prokf import record
 from prokf.record import Form
-from prokf.tracks.estimates.columns import ABSENT, Estimate, read_columns
-from prokf.tracks.estimates.fields import ALL, Answers, Wanted
+from prokf.tracks.estimates.columns import ABSENT, EstimateDict, read_columns
+from prokf.tracks.estimates.fields import ALL, Estimate, Wanted
 from prokf.tracks.requests.steps import Duplicate
 
-Encodable = Struct | Estimate
+Encodable = Struct | EstimateDict
 """An estimate for `encode`. A struct is much cheaper to make than a dict."""
-
-_SOMETIMES_ABSENT = frozenset({"id", "alarm", *Answers.__annotations__})
 
 _ENCODER = json.Encoder()
 encode = _ENCODER.encode
@@ -25,7 +23,7 @@ encode_lines = _ENCODER.encode_lines
 
 def describe(
     sessions: Sequence[str], results: Sequence[bytes | Duplicate], wanted: Wanted = ALL
-) -> list[Estimate]:
+) -> list[EstimateDict]:
     """Return the estimate of each result as a dict. Entries must be in the present format."""
     return [_as_dict(estimate, {}) for estimate in encodable(sessions, results, wanted)]
 
@@ -82,7 +80,7 @@ def _struct_with(names: tuple[str, ...]) -> type[Struct]:
     return defstruct("Estimate", names, gc=False)
 
 
-def _as_dict(estimate: Encodable, changes: Estimate) -> Estimate:
+def _as_dict(estimate: Encodable, changes: EstimateDict) -> EstimateDict:
     fields = (estimate if isinstance(estimate, dict) else asdict(estimate)) | changes
     return {name: value for name, value in fields.items() if value is not ABSENT}
 
@@ -93,7 +91,7 @@ def as_columns(
     """Return a list for each field that any of the estimates has, with None where one lacks it."""
     by_field, corrections = read_columns(form, sessions, raws, wanted)
     columns = {name: list(values) for name, values in by_field.items()}
-    for name in columns.keys() & _SOMETIMES_ABSENT:
+    for name in columns.keys() & Estimate.__optional_keys__:
         columns[name] = [None if value is ABSENT else value for value in columns[name]]
     for row, fields in corrections.items():
         for name, value in fields.items():

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from prokf.errors import Invalid
 from prokf.kernels.predictive import compile_predictive
 from prokf.record import ANY_ALARM, EVENTS, UNSTARTED, Kind, Point, Rival
-from prokf.tracks.estimates.columns import Estimate
+from prokf.tracks.estimates.columns import EstimateDict
 from prokf.tracks.estimates.fields import Wanted
 from prokf.tracks.estimates.rendering import describe
 from prokf.tracks.queries.intervals import chosen_sensor, intervals
@@ -51,7 +51,7 @@ def needs_log(track: Track, query: ForecastQuery) -> bool:
 
 def forecast(
     kernels: Kernels, session: str, tail: LogTail, query: ForecastQuery, wanted: Wanted
-) -> list[Estimate]:
+) -> list[EstimateDict]:
     """Return an estimate for each horizon. Unless it `needs_log`, only `tail.track` is read."""
     head = entries.decode(tail.track.head)
     model = tail.track.config.model

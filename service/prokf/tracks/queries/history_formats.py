@@ -12,12 +12,12 @@ import orjson
 from prokf.answers import columns
 from prokf.errors import Invalid
 from prokf.kernels.model import Model
-from prokf.tracks.estimates.columns import Estimate
+from prokf.tracks.estimates.columns import EstimateDict
 
 PLACE_COLUMNS = ("lat", "lon", "speed", "course", "east_std", "north_std")
 
 
-def _json(model: Model, estimates: list[Estimate], next_after: int | None) -> bytes:
+def _json(model: Model, estimates: list[EstimateDict], next_after: int | None) -> bytes:
     return orjson.dumps({"estimates": estimates, "next": next_after})
 
 
@@ -36,7 +36,7 @@ def _column_names(model: Model) -> list[str]:
     ]
 
 
-def _cells(model: Model, estimate: Estimate) -> dict[str, Any]:
+def _cells(model: Model, estimate: EstimateDict) -> dict[str, Any]:
     """Flatten an estimate into its values by column name."""
     row = {
         "restarted": False,
@@ -54,7 +54,7 @@ def _cells(model: Model, estimate: Estimate) -> dict[str, Any]:
     return row
 
 
-def _csv(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
+def _csv(model: Model, estimates: list[EstimateDict], _: int | None) -> bytes:
     text = io.StringIO()
     names = _column_names(model)
     writer = csv.writer(text, lineterminator="\n")
@@ -65,14 +65,14 @@ def _csv(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
     return text.getvalue().encode()
 
 
-def _located_cells(model: Model, estimates: list[Estimate]) -> list[dict[str, Any]]:
+def _located_cells(model: Model, estimates: list[EstimateDict]) -> list[dict[str, Any]]:
     """Flatten the estimates that have a latitude and longitude."""
     if not model.shape.geodetic:
         raise Invalid("format: this session has no latitude and longitude; expected json or csv")
     return [_cells(model, estimate) for estimate in estimates if "geo" in estimate]
 
 
-def _geojson(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
+def _geojson(model: Model, estimates: list[EstimateDict], _: int | None) -> bytes:
     position = ("lon", "lat", "z")[: model.layout.axes]
     names = ["session", *_column_names(model)]
     features = [
@@ -93,7 +93,7 @@ def _datetime(t: float | None) -> datetime | None:
         return None  # no calendar reaches it
 
 
-def _gpx(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
+def _gpx(model: Model, estimates: list[EstimateDict], _: int | None) -> bytes:
     import gpxpy.gpx
 
     track = gpxpy.gpx.GPXTrack()
@@ -112,7 +112,7 @@ def _gpx(model: Model, estimates: list[Estimate], _: int | None) -> bytes:
     return document.to_xml("1.1").encode()
 
 
-FORMATS: dict[str, tuple[str, Callable[[Model, list[Estimate], int | None], bytes]]] = {
+FORMATS: dict[str, tuple[str, Callable[[Model, list[EstimateDict], int | None], bytes]]] = {
     "json": ("application/json", _json),
     "csv": ("text/csv", _csv),
     "geojson": ("application/geo+json", _geojson),

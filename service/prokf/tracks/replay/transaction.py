@@ -1,8 +1,9 @@
 """Does any steps for one session, with the last entries of its log at hand.
 
 This is where a duplicate is recognised, and where resets and retunes are done. Late readings go on
-to `late.py`, and the steps that are in order go to `stepping/append.py`, as any batch's do. It is
-all `lockstep` work, so a batch does it for many sessions with few kernel calls.
+to `late.py`, and the steps that are in order go to `stepping/append.py`, as any batch's do. The
+functions are generators, which yield whenever they need a kernel. `lockstep.py` drives them, so
+that one kernel call serves many sessions.
 """
 
 import time
