@@ -131,9 +131,10 @@ async def read_fleet(engine: Engine, body: Any, prefix: str = "") -> Fleet:
         if first % SLICE == 0 and count > SLICE:
             await asyncio.sleep(0)
         part = slice(first, first + STEPS_PER_BATCH)
+        given: Columns | None = None
         if columns:
-            given: Columns | None = {name: column[part] for name, column in columns.items()}
-        else:
+            given = {name: column[part] for name, column in columns.items()}
+        elif count > 1:  # one observation, as websockets often send, is quicker to check alone
             given = to_columns((observations or [])[part])
         checked = check_columns(given, is_fleet=True)
         if checked is not None and _are_plain_ids(checked["session"], prefix):
