@@ -33,7 +33,7 @@ def run(command, server, folder):
     env = os.environ | {"PROKF_URL": server.url, "PATH": path}
     # A page that starts a server of its own does so on port 8001.
     code = re.sub(r"\b8001\b", str(free_port()), str(command[-1]))
-    command[-1] = code.replace("http://127.0.0.1:8000", server.url)
+    command[-1] = code.replace("127.0.0.1:8000", f"127.0.0.1:{server.port}")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     process = subprocess.Popen(command, cwd=folder, env=env, start_new_session=True, **pipes)
     try:
@@ -83,6 +83,17 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], path
+
+
+def test_the_architecture_page_names_only_code_that_exists():
+    text, source = (ROOT / "docs/architecture.md").read_text(), ROOT / "service/prokf"
+    for path in re.findall(r"`([\w/]+\.(?:py|lua))`", text):
+        assert (source / path).exists() or (ROOT / path).exists(), path
+    named = re.findall(r"`(?:\w+\.)?(\w+)`,?\s+in\s+`([\w/]+\.py)`", text)
+    assert len(named) > 15
+    for name, path in named:
+        code = (source / path if (source / path).exists() else ROOT / path).read_text()
+        assert re.search(rf"^\s*(class |def |async def )?{name}\b", code, re.MULTILINE), name
 
 
 def test_upgrading_names_this_version_and_its_format():
