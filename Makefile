@@ -23,26 +23,27 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 LONG := $(addprefix tests/, \
 	accuracy \
 	answers/test_alarm.py answers/test_events.py answers/test_own_numbers.py answers/test_questions.py \
-	api/test_bounds.py api/test_cases.py api/test_mixed.py api/test_recordings.py \
+	api/test_bounds.py api/test_cases.py api/test_mixed.py api/test_recordings.py api/test_streams.py \
 	bridge/test_events.py bridge/test_faults.py bridge/test_kafka.py bridge/test_kills.py \
 	bridge/test_mqtt.py bridge/test_mqtt_brokers.py bridge/test_names.py bridge/test_recipes.py \
-	cli/test_commands.py cli/test_outputs.py \
+	cli/test_commands.py cli/test_outputs.py cli/test_pipes.py \
 	docs/test_docstrings.py docs/test_manual.py \
-	filters/test_auto.py filters/test_baselines.py filters/test_series.py filters/test_unscented.py \
+	filters/test_auto.py filters/test_baselines.py filters/test_pro.py filters/test_series.py \
 	fitting/test_periods.py \
 	kernels/test_auto_sessions.py kernels/test_behaviours.py kernels/test_float32.py \
 	kernels/test_runtime.py kernels/test_sensors.py \
 	library/test_forecast.py library/test_frames.py \
 	load/test_brief.py \
 	models/test_custom.py models/test_motion.py \
-	operations/test_chaos.py operations/test_durability.py operations/test_failovers.py \
-	operations/test_faults.py operations/test_fuzzing.py operations/test_keys.py \
-	operations/test_topologies.py operations/test_upgrade.py \
+	operations/test_chaos.py operations/test_deployment.py operations/test_durability.py \
+	operations/test_failovers.py operations/test_faults.py operations/test_fuzzing.py \
+	operations/test_keys.py operations/test_topologies.py operations/test_upgrade.py \
 	sdk/test_frames.py \
 	store/test_setups.py \
-	tables/input/test_limits.py \
-	tracks/queries/test_smoothing.py tracks/stepping/test_extremes.py tracks/stepping/test_field_cases.py \
-	tracks/stepping/test_moving.py tracks/stepping/test_series.py \
+	tables/inference/test_exports.py tables/input/test_limits.py \
+	tracks/queries/test_forecast.py tracks/queries/test_smoothing.py tracks/state/test_checkpoints.py \
+	tracks/stepping/test_extremes.py tracks/stepping/test_field_cases.py \
+	tracks/stepping/test_moving.py tracks/stepping/test_rivals.py tracks/stepping/test_series.py \
 	viewer/test_map.py viewer/test_viewer.py)
 
 test: .venv/installed-dev
