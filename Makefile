@@ -28,7 +28,7 @@ LONG := $(addprefix tests/, \
 	bridge/test_mqtt.py bridge/test_mqtt_brokers.py bridge/test_names.py bridge/test_recipes.py \
 	cli/test_commands.py cli/test_outputs.py cli/test_pipes.py \
 	docs/test_docstrings.py docs/test_manual.py \
-	filters/test_auto.py filters/test_baselines.py filters/test_pro.py filters/test_series.py \
+	filters/test_auto.py filters/test_baselines.py filters/test_series.py \
 	fitting/test_periods.py \
 	kernels/test_auto_sessions.py kernels/test_behaviours.py kernels/test_float32.py \
 	kernels/test_runtime.py kernels/test_sensors.py \
