@@ -66,7 +66,7 @@ class TrackCache:
         self._evict()
 
     def put_all(self, additions: Iterable[Addition]) -> None:
-        """Cache the track after each addition. Replacing one with the same config is made quick."""
+        """Cache the track after each addition, skipping the bookkeeping for an unchanged config."""
         tracks = self._tracks
         for addition in additions:
             new = addition.after

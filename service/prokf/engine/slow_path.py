@@ -1,7 +1,7 @@
 """Works on sessions one at a time, on threads, so that they hold up no batch.
 
 A session comes here for a retune, a long list, a slow model, a compile, or a reading from far back.
-Until its jobs here are done, its later ones follow them, which keeps them in order.
+While a session has jobs here, its later jobs come here too, so that they stay in order.
 """
 
 import asyncio

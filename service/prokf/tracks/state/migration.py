@@ -36,7 +36,7 @@ def all_as_current(raws: Sequence[bytes]) -> list[bytes]:
 
 def split_as_current(joined: bytes) -> list[bytes]:
     """Split the joined entries of one commit, and return them checked, in the present format."""
-    return [joined] if record.is_one_sound_entry(joined) else all_as_current(record.split(joined))
+    return [joined] if record.is_one_intact_entry(joined) else all_as_current(record.split(joined))
 
 
 def check_sequence(raws: Sequence[bytes]) -> None:
